@@ -1,0 +1,112 @@
+//! The `aegis` command.
+
+mod doctor;
+mod output;
+mod status;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use aegis_feed::Adapter;
+use aegis_sched::config::{Config, Policy};
+use anyhow::Result;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{Parser, Subcommand};
+use tracing::Level;
+
+/// Every collector that `aegis run` finds by itself.
+fn adapters() -> Vec<Box<dyn Adapter>> {
+    vec![Box::new(sysdig_adapter::Sysdig)]
+}
+
+/// A CPU scheduler that slows a flood of system calls to a security collector's pace, so that the
+/// collector drops no event.
+#[derive(Parser)]
+#[command(name = "aegis", version)]
+struct Arguments {
+    /// Log more, including what the kernel's verifier says
+    #[arg(long, short, global = true)]
+    verbose: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Attach the scheduler and protect collectors, until a signal comes
+    Run {
+        /// The config file [default: /etc/aegis/aegis.toml, if there is one]
+        #[arg(long, value_name = "FILE")]
+        config: Option<PathBuf>,
+        /// What picks a task's queue, in place of the config's choice
+        #[arg(long, value_parser = policy_parser())]
+        policy: Option<Policy>,
+        /// Do not look for collectors: protect only those that register
+        #[arg(long)]
+        no_discover: bool,
+    },
+    /// Show what is protected. Exits 0 only while attached, with a healthy feed
+    Status {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Say whether this host can run Aegis. Exits 0 only if it can
+    Doctor {
+        /// The config file to check [default: /etc/aegis/aegis.toml, if there is one]
+        #[arg(long, value_name = "FILE")]
+        config: Option<PathBuf>,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+fn policy_parser() -> impl TypedValueParser<Value = Policy> {
+    let policies = || Policy::ALL.iter().copied();
+    PossibleValuesParser::new(policies().map(Policy::name)).try_map(move |name| {
+        policies()
+            .find(|policy| policy.name() == name)
+            .ok_or("no such policy")
+    })
+}
+
+/// Returns whether the answer to the command's question is yes.
+fn execute(command: Command) -> Result<bool> {
+    match command {
+        Command::Run {
+            config,
+            policy,
+            no_discover,
+        } => {
+            let mut config = Config::load(config.as_deref())?;
+            config.policy = policy.unwrap_or(config.policy);
+            config.discover &= !no_discover;
+            aegis_sched::run(config, adapters()).map(|()| true)
+        }
+        Command::Status { json } => status::show(json),
+        Command::Doctor { config, json } => doctor::show(config.as_deref(), json),
+    }
+}
+
+fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .log_internal_errors(false)
+        .with_max_level(if arguments.verbose {
+            Level::DEBUG
+        } else {
+            Level::INFO
+        })
+        .init();
+    match execute(arguments.command) {
+        Ok(true) => ExitCode::SUCCESS,
+        Ok(false) => ExitCode::FAILURE,
+        Err(error) => {
+            eprintln!("aegis: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

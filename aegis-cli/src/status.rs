@@ -1,0 +1,137 @@
+//! `aegis status`.
+
+use std::fmt;
+
+use aegis_feed::status::{FeedStatus, Health, Level, Status};
+use aegis_feed::text::printable;
+use aegis_feed::{Client, ClientError, SOCKET_PATH};
+use anyhow::Result;
+
+struct Text<'a>(&'a Status);
+
+fn count(count: Option<u64>) -> String {
+    count.map_or("unknown".into(), |count| count.to_string())
+}
+
+fn write_feed(out: &mut fmt::Formatter<'_>, feed: &FeedStatus) -> fmt::Result {
+    let health = match feed.health {
+        Health::Healthy => "protected",
+        Health::Stalled => "NOT protected: its consumer has stalled",
+        Health::Silent => "NOT protected: its heartbeat has stopped",
+        Health::Dropping => "NOT protected: it is dropping events",
+        Health::Unknown => "in a state that this release does not know",
+    };
+    writeln!(
+        out,
+        "\n{} (pid {}): {health}",
+        printable(&feed.name),
+        feed.pid
+    )?;
+    write!(
+        out,
+        "  rings   {} x {} KiB",
+        feed.rings,
+        feed.ring_bytes / 1024
+    )?;
+    if let Some(bytes) = feed.needs_ring_bytes {
+        write!(out, ", undersized: give each {} KiB", bytes / 1024)?;
+    }
+    let [fill, peak, hold] = [feed.fill, feed.peak_fill, feed.hold_mark].map(|part| part * 100.0);
+    writeln!(
+        out,
+        "\n  fill    {fill:.0}% (peak {peak:.0}%, hold mark {hold:.0}%)"
+    )?;
+    writeln!(out, "  events  {}", count(feed.events))?;
+    write!(out, "  drops   {}", count(feed.drops))?;
+    if let Some(before @ 1..) = feed.drops_before_feed {
+        write!(out, " ({before} of them before it was protected)")?;
+    }
+    if let Some(other @ 1..) = feed.other_drops {
+        write!(out, ", and {other} for reasons other than a full ring")?;
+    }
+    writeln!(out)
+}
+
+impl fmt::Display for Text<'_> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let status = self.0;
+        if !status.attached {
+            return writeln!(out, "Aegis is not attached: no collector is protected.");
+        }
+        let policy = printable(status.policy.as_deref().unwrap_or("unknown"));
+        writeln!(
+            out,
+            "Aegis has been attached for {:.0} s, with the {policy} policy.",
+            status.uptime_s
+        )?;
+        let held = match status.guard {
+            Level::Open => "nobody",
+            Level::Hold => "tasks that flood",
+            Level::Amber => "tasks that flood, and their cgroups",
+            Level::Red => "every task that makes events",
+        };
+        writeln!(out, "  holding      {held}")?;
+        writeln!(
+            out,
+            "  in hold      {:.1} s ({:.1} s at red)",
+            status.hold_s, status.red_s
+        )?;
+        writeln!(out, "  unprotected  {:.1} s", status.unprotected_s)?;
+        if status.feeds.is_empty() {
+            writeln!(
+                out,
+                "\nNo collector has been found, so nothing is protected."
+            )?;
+        }
+        status
+            .feeds
+            .iter()
+            .try_for_each(|feed| write_feed(out, feed))
+    }
+}
+
+/// Returns whether a collector is being protected.
+pub fn show(json: bool) -> Result<bool> {
+    let status = match Client::connect(SOCKET_PATH).and_then(|daemon| daemon.status()) {
+        Err(error @ ClientError::NotRunning(_)) => {
+            eprintln!("aegis: {error}");
+            Status::default()
+        }
+        answer => answer?,
+    };
+    crate::output::print(json, &status, Text(&status))?;
+    Ok(status.is_protecting())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn text_with(feed: FeedStatus) -> String {
+        let status = Status {
+            attached: true,
+            feeds: vec![feed],
+            ..Status::default()
+        };
+        Text(&status).to_string()
+    }
+
+    #[test]
+    fn a_count_that_cannot_be_read_is_not_shown_as_zero() {
+        assert!(text_with(FeedStatus::default()).contains("drops   unknown\n"));
+    }
+
+    #[test]
+    fn a_stalled_feed_with_earlier_drops_and_small_rings_says_all_three() {
+        let text = text_with(FeedStatus {
+            health: Health::Stalled,
+            drops: Some(9),
+            drops_before_feed: Some(4),
+            needs_ring_bytes: Some(2 << 20),
+            ..FeedStatus::default()
+        });
+        for part in ["NOT protected", "9 (4 of them before", "give each 2048 KiB"] {
+            assert!(text.contains(part), "{text}");
+        }
+    }
+}

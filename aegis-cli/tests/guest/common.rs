@@ -1,0 +1,156 @@
+use std::fs;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output};
+use std::time::Duration;
+
+use aegis_feed::status::Status;
+use aegis_rig::{Child, Collector, Daemon, Flood, NOBODY, Outcome, Trial, attached_scheduler};
+
+pub type Load = fn(&Collector) -> Outcome;
+
+/// L1: hundreds of processes walk a directory tree.
+pub fn l1(collector: &Collector) -> Outcome {
+    Trial::of(collector, &Flood::of_processes(288, 2000)).unwrap()
+}
+
+/// L2: a quiet host takes a sudden burst, again and again.
+pub fn l2(collector: &Collector) -> Outcome {
+    let mut trial = Trial::begin(collector).unwrap();
+    for _ in 0..5 {
+        collector.drain().unwrap();
+        // Long enough for the consumer's longest back-off, and for the scheduler's timer to slow.
+        std::thread::sleep(Duration::from_secs(1));
+        trial.flood(&Flood::of_processes(32, 1000)).unwrap();
+    }
+    trial.end().unwrap()
+}
+
+/// L4: one process floods from many threads.
+pub fn l4(collector: &Collector) -> Outcome {
+    Trial::of(collector, &Flood::of_threads(64, 3000)).unwrap()
+}
+
+/// Several times what the stand-in's rings hold.
+pub fn quick_flood(collector: &Collector) -> Outcome {
+    Trial::of(collector, &Flood::of_processes(32, 500)).unwrap()
+}
+
+pub fn assert_control_loses(collector: &Collector, load: impl Fn(&Collector) -> Outcome) {
+    assert_eq!(attached_scheduler(), None);
+    let outcome = load(collector);
+    println!("\n    without Aegis: {outcome}");
+    assert!(outcome.counts.drops > 0, "the control lost nothing");
+}
+
+pub fn assert_lossless(daemon: &Daemon, outcome: Outcome) -> Status {
+    let status = daemon.status().unwrap();
+    let peak = status
+        .feeds
+        .iter()
+        .map(|feed| feed.peak_fill * 100.0)
+        .fold(0.0, f64::max);
+    println!(
+        "    with Aegis:    {outcome}; so far, peak fill {peak:.0}%, {:.1} s in hold",
+        status.hold_s
+    );
+    assert!(outcome.is_lossless() && status.attached, "{status:#?}");
+    status
+}
+
+/// The load loses events under the default scheduler, and none under Aegis, `runs` times in a row.
+pub fn assert_protected(
+    collector: &Collector,
+    runs: u32,
+    load: impl Fn(&Collector) -> Outcome,
+) -> Status {
+    assert_control_loses(collector, &load);
+    let daemon = Daemon::beside(collector).unwrap();
+    let status = (0..runs)
+        .map(|_| assert_lossless(&daemon, load(collector)))
+        .last();
+    daemon.stop().unwrap();
+    status.unwrap()
+}
+
+pub fn aegis(arguments: &[&str]) -> Command {
+    aegis_rig::in_guest().unwrap();
+    let mut command = Command::new("aegis");
+    command.args(arguments);
+    command
+}
+
+pub fn as_nobody(mut command: Command) -> Command {
+    command.uid(NOBODY).gid(NOBODY);
+    command
+}
+
+pub fn json_of(output: &Output) -> serde_json::Value {
+    serde_json::from_slice(&output.stdout).unwrap()
+}
+
+/// F10: `run` fails with one sentence that has the cause and the cure, and `doctor` says the same.
+pub fn assert_refusal(aegis: impl Fn(&[&str]) -> Command, check: &str, cause: &str, cure: &str) {
+    let run = aegis(&["run"]).output().unwrap();
+    let sentence = String::from_utf8(run.stderr).unwrap();
+    print!("\n    {sentence}");
+    assert_eq!(run.status.code(), Some(1));
+    assert_eq!(sentence.lines().count(), 1);
+    assert!(sentence.contains(cause) && sentence.contains(cure));
+
+    let doctor = aegis(&["doctor"]).output().unwrap();
+    assert_eq!(
+        (doctor.status.code(), &doctor.stderr[..]),
+        (Some(1), &b""[..])
+    );
+    assert!(
+        String::from_utf8_lossy(&doctor.stdout).contains(sentence.strip_prefix("aegis: ").unwrap())
+    );
+    let report = json_of(&aegis(&["doctor", "--json"]).output().unwrap());
+    assert_eq!(
+        (&report["ready"], &report["obstacles"][0]["check"]),
+        (&false.into(), &check.into())
+    );
+}
+
+/// Starts a task that only computes. `prefix` is a command that runs another, such as `nice`.
+pub fn compute(prefix: &[&str]) -> Child {
+    let mut command = Command::new("env");
+    let mut child = Child::spawn(command.args(prefix).args(["aegis-rig", "compute"])).unwrap();
+    child.wait_for_output("computing").unwrap();
+    child
+}
+
+pub fn pins() -> Vec<PathBuf> {
+    let entries = fs::read_dir(aegis_feed::PIN_DIR).into_iter().flatten();
+    entries.map(|entry| entry.unwrap().path()).collect()
+}
+
+pub struct Cgroup(PathBuf);
+
+impl Cgroup {
+    pub fn new(name: &str) -> Self {
+        let path = Path::new("/sys/fs/cgroup").join(name);
+        fs::create_dir(&path).unwrap();
+        Self(path)
+    }
+
+    /// A command that runs in this cgroup.
+    pub fn command(&self, program: &str) -> Command {
+        use std::io::Write;
+        let procs = fs::File::options()
+            .write(true)
+            .open(self.0.join("cgroup.procs"))
+            .unwrap();
+        let mut command = Command::new(program);
+        // SAFETY: the closure makes one system call, and allocates nothing.
+        unsafe { command.pre_exec(move || (&procs).write_all(b"0")) };
+        command
+    }
+}
+
+impl Drop for Cgroup {
+    fn drop(&mut self) {
+        let _ = aegis_rig::wait_for("a cgroup to empty", || Ok(fs::remove_dir(&self.0).ok()));
+    }
+}

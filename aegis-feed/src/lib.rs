@@ -1,0 +1,25 @@
+//! Feeds: how a collector's state reaches the Aegis scheduler.
+//!
+//! An [`Adapter`] recognises a collector and describes its buffers as an [`Offer`]. A [`Client`]
+//! hands the offer to the daemon, which pins it in the common [`format`](mod@format).
+//! `docs/feed-format.md` specifies the format and the socket for other languages.
+//!
+//! This crate links neither libbpf nor libelf, so that it can live inside a collector.
+
+mod adapter;
+pub mod bpf;
+mod client;
+pub mod format;
+pub mod protocol;
+pub mod status;
+pub mod text;
+pub mod transport;
+
+pub use adapter::{Adapter, HeldMap, Process};
+pub use client::{Client, ClientError, Registered};
+pub use protocol::{Counter, Counters, Descriptors, Offer, Registration, Source};
+
+/// Where the daemon listens.
+pub const SOCKET_PATH: &str = "/run/aegis/aegis.sock";
+/// Where the daemon pins feeds.
+pub const PIN_DIR: &str = "/sys/fs/bpf/aegis";

@@ -1,0 +1,137 @@
+//! What the daemon reports. `aegis status --json` prints [`Status`] as it is.
+
+use serde::{Deserialize, Serialize};
+
+/// The state of the scheduler. The default describes a host where the daemon is not running.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Status {
+    /// Whether the kernel is running Aegis's scheduler.
+    pub attached: bool,
+    /// The policy that picks queues.
+    pub policy: Option<String>,
+    /// Whom the guard holds now.
+    pub guard: Level,
+    /// Since the scheduler attached.
+    pub uptime_s: f64,
+    /// With no feed, or with one that was not healthy.
+    pub unprotected_s: f64,
+    /// With the guard at any level but open.
+    pub hold_s: f64,
+    /// With the guard at red.
+    pub red_s: f64,
+    /// How often the guard has held a task.
+    pub holds: u64,
+    /// Turns given to tasks that had waited for `max_wait`.
+    pub overdue_turns: u64,
+    /// Turns given ahead of a queue's waiting time, because the rings were low and a CPU idle.
+    pub early_turns: u64,
+    /// The non-primary queues.
+    pub queues: Vec<QueueStatus>,
+    /// The cache domains, each with its own queues.
+    pub domains: Vec<DomainStatus>,
+    /// The collectors.
+    pub feeds: Vec<FeedStatus>,
+}
+
+impl Status {
+    /// Attached, with at least one healthy feed.
+    pub fn is_protecting(&self) -> bool {
+        self.attached && self.feeds.iter().any(|feed| feed.health == Health::Healthy)
+    }
+}
+
+/// Whom the guard holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Level {
+    /// Nobody.
+    #[default]
+    Open,
+    /// Tasks that flood.
+    Hold,
+    /// Those, and tasks that make events in a cgroup that floods.
+    Amber,
+    /// Every task that makes events.
+    Red,
+}
+
+/// A non-primary queue.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct QueueStatus {
+    /// Its waiting time.
+    pub wait_ns: u64,
+    /// How many turns it has had, across the host.
+    pub turns: u64,
+}
+
+/// CPUs that share a last-level cache.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct DomainStatus {
+    /// Their numbers.
+    pub cpus: Vec<u32>,
+    /// How many tasks they have taken from queues.
+    pub turns: u64,
+}
+
+/// Whether a collector is protected.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Health {
+    /// It is.
+    Healthy,
+    /// Its consumer has stopped draining.
+    Stalled,
+    /// Its publisher's heartbeat has stopped.
+    Silent,
+    /// A full ring has dropped events within the last second.
+    Dropping,
+    /// A state from a later release.
+    #[default]
+    #[serde(other)]
+    Unknown,
+}
+
+/// One collector. A count that cannot be read is `None`.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct FeedStatus {
+    /// The collector's name.
+    pub name: String,
+    /// The consumer's process id, as the daemon sees it.
+    pub pid: u32,
+    /// `live` or `published`.
+    pub kind: String,
+    /// Whether it is protected.
+    pub health: Health,
+    /// Of the fullest ring, from 0 to 1.
+    pub fill: f64,
+    /// The highest fill that the scheduler's timer has seen.
+    pub peak_fill: f64,
+    /// The collector's own count, dropped events included.
+    pub events: Option<u64>,
+    /// The collector's own count of events that found a ring full.
+    pub drops: Option<u64>,
+    /// How many of `drops` came before the feed was registered.
+    pub drops_before_feed: Option<u64>,
+    /// Events that the collector dropped for another reason.
+    pub other_drops: Option<u64>,
+    /// How often the consumer has stalled.
+    pub stalls: u32,
+    /// The consumer's rate, once it has had a backlog.
+    pub drain_bytes_per_s: Option<u64>,
+    /// How many rings there are.
+    pub rings: u32,
+    /// The size of the smallest.
+    pub ring_bytes: u64,
+    /// If the rings are too small for a guarantee, the size that they need.
+    pub needs_ring_bytes: Option<u64>,
+    /// The guard's hold mark, from 0 to 1.
+    pub hold_mark: f64,
+    /// The guard's red mark, from 0 to 1.
+    pub red_mark: f64,
+    /// Where the feed is pinned.
+    pub pin: String,
+}

@@ -1,0 +1,46 @@
+//! What the daemon reads from the cgroup tree.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+/// Where cgroup v2 is mounted.
+pub const ROOT: &str = "/sys/fs/cgroup";
+
+/// The ids of those of the cgroups that exist now. A cgroup's id is its directory's inode.
+pub fn ids(paths: &[String]) -> BTreeSet<u64> {
+    paths
+        .iter()
+        .filter_map(|path| fs::metadata(Path::new(ROOT).join(path)).ok())
+        .map(|directory| directory.ino())
+        .collect()
+}
+
+/// Some cgroup under `dir` that has a CPU limit.
+pub fn find_cpu_limit(dir: &Path) -> Option<PathBuf> {
+    if fs::read_to_string(dir.join("cpu.max")).is_ok_and(|limit| !limit.starts_with("max")) {
+        return Some(dir.into());
+    }
+    fs::read_dir(dir)
+        .ok()?
+        .flatten()
+        .filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()))
+        .find_map(|entry| find_cpu_limit(&entry.path()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_nested_cpu_limit_is_found_and_max_is_none() {
+        let root = tempfile::tempdir().unwrap();
+        let pod = root.path().join("pods/a");
+        fs::create_dir_all(&pod).unwrap();
+        fs::write(root.path().join("pods/cpu.max"), "max 100000\n").unwrap();
+        assert_eq!(find_cpu_limit(root.path()), None);
+        fs::write(pod.join("cpu.max"), "50000 100000\n").unwrap();
+        assert_eq!(find_cpu_limit(root.path()), Some(pod));
+    }
+}

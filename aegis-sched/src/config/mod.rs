@@ -1,0 +1,123 @@
+//! The config file: `docs/configuration.md`.
+
+mod file;
+#[cfg(test)]
+mod tests;
+mod values;
+
+use std::path::Path;
+use std::time::Duration;
+
+use serde::Deserialize;
+
+pub use file::Error;
+
+/// Where the config is, unless `--config` says otherwise. It need not exist.
+pub const DEFAULT_PATH: &str = "/etc/aegis/aegis.toml";
+/// The largest config file.
+pub const MAX_BYTES: u64 = 64 * 1024;
+
+/// What picks a task's queue.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Policy {
+    /// From the task's event rate and the fullest ring.
+    Rules,
+}
+
+impl Policy {
+    /// Every policy.
+    pub const ALL: &[Self] = &[Self::Rules];
+
+    /// Its name in flags, config and status.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Rules => "rules",
+        }
+    }
+}
+
+/// What happens to producers while a consumer is stalled.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum OnStall {
+    /// They run, and their events are lost.
+    Release,
+    /// They stay held, with only the turns that `max_wait` gives them.
+    Hold,
+}
+
+/// The daemon's settings, all checked.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Config {
+    /// What picks a task's queue.
+    pub policy: Policy,
+    /// Whether to look for collectors.
+    pub discover: bool,
+    /// The waiting time of each non-primary queue, shortest first.
+    pub waits: Vec<Duration>,
+    /// How long a task runs when it is picked from the primary queue.
+    pub slice: Duration,
+    /// How long a flooding task runs when it is picked from any other.
+    pub turn: Duration,
+    /// How long the primary queue waits before it competes with the others.
+    pub primary_bound: Duration,
+    /// How long a task waits before it gets a turn whatever the rings say.
+    pub max_wait: Duration,
+    /// How long a consumer may fail to drain before it counts as stalled.
+    pub stall_timeout: Duration,
+    /// What happens then.
+    pub on_stall: OnStall,
+    /// Cgroups that keep a budget of events at the red mark, relative to the cgroup root.
+    pub critical_cgroups: Vec<String>,
+}
+
+/// Waiting times that span the same budgets, whatever the number of queues.
+fn default_waits(queues: usize) -> Vec<Duration> {
+    let waits_ms: &[u64] = match queues {
+        1 => &[4],
+        2 => &[2, 16],
+        3 => &[1, 4, 16],
+        _ => &[1, 3, 9, 27],
+    };
+    waits_ms
+        .iter()
+        .copied()
+        .map(Duration::from_millis)
+        .collect()
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        let services = ["ssh", "sshd", "kubelet", "containerd", "crio", "docker"]
+            .map(|service| format!("system.slice/{service}.service"));
+        Self {
+            policy: Policy::Rules,
+            discover: true,
+            waits: default_waits(3),
+            slice: Duration::from_millis(3),
+            turn: Duration::from_millis(1),
+            primary_bound: Duration::from_millis(1),
+            max_wait: Duration::from_secs(2),
+            stall_timeout: Duration::from_secs(2),
+            on_stall: OnStall::Release,
+            critical_cgroups: ["init.scope".into()].into_iter().chain(services).collect(),
+        }
+    }
+}
+
+impl Config {
+    /// Reads the named file, or else [`DEFAULT_PATH`] if there is one.
+    pub fn load(path: Option<&Path>) -> Result<Self, Error> {
+        let default = Path::new(DEFAULT_PATH);
+        match path {
+            Some(path) => file::read(path),
+            None if default.is_symlink() || default.try_exists().unwrap_or(true) => {
+                file::read(default)
+            }
+            None => Ok(Self::default()),
+        }
+    }
+}

@@ -1,0 +1,251 @@
+//! Finds collectors, on a thread of its own: reading another process's `/proc` entries can block.
+
+use std::collections::HashMap;
+use std::fs;
+use std::io::{self, PipeReader, PipeWriter, Read, Write};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::time::{Duration, Instant};
+
+use aegis_feed::bpf::{self, MapInfo};
+use aegis_feed::{Adapter, Process};
+use anyhow::{Context, Result};
+use rustix::process::{Pid, PidfdFlags, pidfd_open};
+use tracing::debug;
+
+use crate::feeds::{Candidate, Consumer, Origin, Rings};
+use crate::{privilege, topology};
+
+/// How often to ask the kernel for new maps, which costs one system call.
+const POLL_PERIOD: Duration = Duration::from_millis(100);
+/// A new ring starts searches of `/proc`, which then thin out to this period.
+const SLOWEST_SEARCH: Duration = Duration::from_secs(30);
+/// A collector gives CPUs their rings one by one. One with CPUs left over has finished by now.
+const SETTLE_TIME: Duration = Duration::from_secs(2);
+
+/// The daemon's end of the search. The thread stops when this is dropped.
+pub struct Discovery {
+    found: Receiver<Candidate>,
+    doorbell: PipeReader,
+    hints: Sender<()>,
+}
+
+impl Discovery {
+    pub fn start(adapters: Vec<Box<dyn Adapter>>) -> io::Result<Self> {
+        let (doorbell, ringer) = io::pipe()?;
+        let ((sender, found), (hints, hinted)) = (mpsc::channel(), mpsc::channel());
+        let searcher = Searcher {
+            adapters,
+            newest_map: 0,
+            unsettled: HashMap::new(),
+        };
+        std::thread::Builder::new()
+            .name("aegis-discover".into())
+            .spawn(move || searcher.run(&sender, ringer, &hinted))?;
+        Ok(Self {
+            found,
+            doorbell,
+            hints,
+        })
+    }
+
+    /// The next collector, known or not. Call it only when this is readable.
+    pub fn take(&mut self) -> Result<Candidate> {
+        self.doorbell
+            .read_exact(&mut [0])
+            .context("discovery has stopped")?;
+        self.found.recv().context("discovery has stopped")
+    }
+
+    /// Searches again soon. A collector that has just gone may have left its rings to a child.
+    pub fn hint(&self) {
+        // A thread that has stopped is noticed in `take`.
+        let _ = self.hints.send(());
+    }
+}
+
+impl AsFd for Discovery {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.doorbell.as_fd()
+    }
+}
+
+struct Searcher {
+    adapters: Vec<Box<dyn Adapter>>,
+    newest_map: u32,
+    /// By the first ring's id: the rings as last seen, and since when.
+    unsettled: HashMap<u32, (Vec<Option<u16>>, Instant)>,
+}
+
+impl Searcher {
+    fn run(mut self, found: &Sender<Candidate>, mut ringer: PipeWriter, hints: &Receiver<()>) {
+        let (mut pause, mut due) = (POLL_PERIOD, Instant::now());
+        let mut hinted = false;
+        loop {
+            if self.has_new_ring() || hinted {
+                (pause, due) = (POLL_PERIOD, Instant::now());
+            }
+            if Instant::now() >= due {
+                for candidate in self.search() {
+                    if found.send(candidate).is_err() || ringer.write_all(&[0]).is_err() {
+                        return;
+                    }
+                }
+                due = Instant::now() + pause;
+                pause = pause.mul_f32(1.3).min(SLOWEST_SEARCH);
+            }
+            hinted = match hints.recv_timeout(POLL_PERIOD) {
+                Err(RecvTimeoutError::Disconnected) => return,
+                hint => hint.is_ok(),
+            };
+        }
+    }
+
+    /// Map ids only grow, and only the privileged can make a ring.
+    fn has_new_ring(&mut self) -> bool {
+        let mut any = false;
+        while let Some(id) = bpf::next_map_id(self.newest_map) {
+            self.newest_map = id;
+            let info = bpf::open_map(id).and_then(|map| MapInfo::of(map.as_fd()));
+            any |= info.is_ok_and(|info| info.kind == bpf::RING_BUFFER);
+        }
+        any
+    }
+
+    fn search(&mut self) -> Vec<Candidate> {
+        let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
+        let pids =
+            entries.filter_map(|entry| Pid::from_raw(entry.file_name().to_str()?.parse().ok()?));
+        let mut found = Vec::new();
+        for pid in pids.filter(|&pid| pid != rustix::process::getpid()) {
+            if privilege::could_be_collector(pid) {
+                match self.examine(pid) {
+                    Ok(candidate) => found.extend(candidate),
+                    Err(error) => debug!("passing over process {pid:?}: {error:#}"),
+                }
+            }
+        }
+        let is_found = |id: &u32| {
+            found
+                .iter()
+                .any(|one| one.rings.map_ids.first() == Some(id))
+        };
+        self.unsettled.retain(|id, _| is_found(id));
+        let online = topology::cpus("online").unwrap_or_default();
+        found.retain(|candidate| self.has_settled(&candidate.rings, &online));
+        found
+    }
+
+    fn examine(&self, pid: Pid) -> Result<Option<Candidate>> {
+        // Opened before anything is trusted. If the id is reused meanwhile, this is a dead process.
+        let consumer = Consumer::new(pidfd_open(pid, PidfdFlags::empty())?)?;
+        let process = Process::inspect(consumer.pid)?;
+        let mut offers = self
+            .adapters
+            .iter()
+            .map(|adapter| adapter.recognise(&process));
+        let Some(offer) = offers.find_map(Result::transpose).transpose()? else {
+            return Ok(None);
+        };
+        let rings = Rings::of(&offer)?;
+        let mappings = fs::read(format!("/proc/{}/maps", consumer.pid))?;
+        if !privilege::could_be_collector(pid)
+            || !maps_all(&String::from_utf8_lossy(&mappings), &rings)
+        {
+            return Ok(None);
+        }
+        let offered = offer
+            .descriptors
+            .rings
+            .as_ref()
+            .context("the adapter gave no rings")?;
+        let map_id = MapInfo::of(offered.as_fd())?.id;
+        let held = process.maps.iter().find(|map| map.info.id == map_id);
+        let number = held.context("the process does not hold its rings")?.number;
+        Ok(Some(Candidate {
+            offer,
+            rings,
+            consumer,
+            publisher: None,
+            origin: Origin::Discovered { number, map_id },
+        }))
+    }
+
+    fn has_settled(&mut self, rings: &Rings, online: &[u32]) -> bool {
+        let Some(&id) = rings.map_ids.first() else {
+            return true;
+        };
+        let now = || (rings.ring_of_cpu.clone(), Instant::now());
+        let seen = self.unsettled.entry(id).or_insert_with(now);
+        if seen.0 != rings.ring_of_cpu {
+            *seen = now();
+        }
+        online
+            .iter()
+            .all(|&cpu| rings.at_cpu(cpu as usize).is_some())
+            || seen.1.elapsed() >= SETTLE_TIME
+    }
+}
+
+/// Whether `/proc/<pid>/maps` shows a readable mapping for the data of each ring. It does not say
+/// which map a mapping is of, but a ring's data starts one page in, and is at least its size.
+fn maps_all(mappings: &str, rings: &Rings) -> bool {
+    let hex = |text: &str| u64::from_str_radix(text, 16).ok();
+    let is_ring_data = |line: &str| -> Option<bool> {
+        let fields: Vec<&str> = line.split_ascii_whitespace().collect();
+        let [range, access, offset, _, _, "anon_inode:bpf-map"] = fields[..] else {
+            return None;
+        };
+        let (start, end) = range.split_once('-')?;
+        let bytes = hex(end)?.checked_sub(hex(start)?)?;
+        Some(access.starts_with('r') && hex(offset)? > 0 && bytes > rings.smallest_bytes())
+    };
+    let mapped = mappings
+        .lines()
+        .filter(|line| is_ring_data(line) == Some(true));
+    mapped.count() >= rings.map_ids.len()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const POSITION: &str = "7f00-8f00 rw-s 00000000 00:0f 12   anon_inode:bpf-map\n";
+    const DATA: &str = "10000000-10201000 r--s 00001000 00:0f 12   anon_inode:bpf-map\n";
+
+    fn two_rings() -> Rings {
+        Rings {
+            capacities_bytes: vec![1 << 20; 2],
+            ring_of_cpu: vec![Some(0), Some(1)],
+            map_ids: vec![7, 8],
+        }
+    }
+
+    #[test]
+    fn a_consumer_maps_the_data_of_every_ring() {
+        assert!(maps_all(&[POSITION, DATA].concat().repeat(2), &two_rings()));
+        assert!(!maps_all(
+            &[POSITION, DATA, POSITION].concat(),
+            &two_rings()
+        ));
+    }
+
+    #[test]
+    fn a_file_that_is_named_like_a_map_does_not_count() {
+        let file = DATA.replace("anon_inode", "/tmp/x anon_inode");
+        assert!(!maps_all(&file.repeat(2), &two_rings()));
+    }
+
+    #[test]
+    fn a_collector_that_is_still_adding_rings_is_left_until_it_has_settled() {
+        let mut searcher = Searcher {
+            adapters: Vec::new(),
+            newest_map: 0,
+            unsettled: HashMap::new(),
+        };
+        assert!(searcher.has_settled(&two_rings(), &[0, 1]));
+        assert!(!searcher.has_settled(&two_rings(), &[0, 1, 2]));
+        searcher.unsettled.get_mut(&7).unwrap().1 -= SETTLE_TIME;
+        assert!(searcher.has_settled(&two_rings(), &[0, 1, 2]));
+    }
+}

@@ -1,0 +1,83 @@
+//! The facts about this host that decide whether Aegis can run on it.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use aegis_feed::text::printable;
+use libbpf_rs::btf::Btf;
+use libbpf_rs::btf::types::{Func, FuncProto};
+use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
+use nix::sys::statvfs::FsFlags;
+
+use crate::{cgroups, privilege, topology};
+
+const SCHED_EXT: &str = "/sys/kernel/sched_ext";
+pub const BPF_FS: &str = "/sys/fs/bpf";
+
+/// What was found.
+#[derive(Clone, Debug, Default)]
+pub struct Host {
+    pub kernel: String,
+    /// `ID` and `VERSION_ID` from os-release.
+    pub distribution: (String, String),
+    pub has_sched_ext: bool,
+    pub has_btf: bool,
+    pub is_privileged: bool,
+    pub has_writable_bpf_fs: bool,
+    pub isolated_cpus: Vec<u32>,
+    pub cpu_count: usize,
+    /// The name of the sched_ext scheduler that is attached.
+    pub scheduler: Option<String>,
+}
+
+fn read_line(path: impl AsRef<Path>) -> Option<String> {
+    Some(printable(
+        String::from_utf8_lossy(&fs::read(path).ok()?).trim(),
+    ))
+}
+
+fn os_release(key: &str) -> String {
+    let text = fs::read_to_string("/etc/os-release").unwrap_or_default();
+    let value = text
+        .lines()
+        .find_map(|line| line.strip_prefix(key)?.strip_prefix('='));
+    value.unwrap_or_default().trim_matches('"').into()
+}
+
+impl Host {
+    pub fn examine() -> Self {
+        let sched_ext = Path::new(SCHED_EXT);
+        let is_attached =
+            read_line(sched_ext.join("state")).is_some_and(|state| state != "disabled");
+        Self {
+            kernel: read_line("/proc/sys/kernel/osrelease").unwrap_or_default(),
+            distribution: (os_release("ID"), os_release("VERSION_ID")),
+            has_sched_ext: sched_ext.exists(),
+            has_btf: Path::new("/sys/kernel/btf/vmlinux").exists(),
+            is_privileged: privilege::may_run_aegis(),
+            has_writable_bpf_fs: statfs(BPF_FS).is_ok_and(|mount| {
+                mount.filesystem_type() == BPF_FS_MAGIC
+                    && !mount.flags().contains(FsFlags::ST_RDONLY)
+            }),
+            isolated_cpus: topology::cpus("isolated").unwrap_or_default(),
+            cpu_count: topology::cpus("possible").map_or(0, |cpus| cpus.len()),
+            scheduler: read_line(sched_ext.join("root/ops")).filter(|_| is_attached),
+        }
+    }
+}
+
+/// Whether the kernel's BTF lacks one of sched_ext's functions, or gives it the argument that the
+/// kernel passes by itself. A pahole that is too old for the kernel does that.
+pub fn has_malformed_btf() -> bool {
+    let parameters = |btf: &Btf<'_>| -> Option<usize> {
+        let function: Func = btf.type_by_name("scx_bpf_kick_cpu")?;
+        let prototype: FuncProto = function.next_type()?.try_into().ok()?;
+        Some(prototype.len())
+    };
+    Btf::from_vmlinux().map_or(true, |btf| parameters(&btf) != Some(2))
+}
+
+/// A cgroup that has a CPU limit.
+pub fn limited_cgroup() -> Option<PathBuf> {
+    cgroups::find_cpu_limit(Path::new(cgroups::ROOT))
+}

@@ -1,0 +1,241 @@
+//! Whether this host can run Aegis: for each obstacle, the cause and the cure.
+
+mod host;
+
+use std::path::Path;
+
+use aegis_feed::format::MAX_RINGS;
+use aegis_feed::text::printable;
+use serde::Serialize;
+
+use crate::config::Config;
+use crate::scheduler::Scheduler;
+use host::{BPF_FS, Host};
+
+/// The name that Aegis's scheduler has in the kernel.
+const OWN_NAME: &str = "aegis";
+
+/// Something about the host that an operator must know.
+#[derive(Clone, Debug, PartialEq, Serialize, thiserror::Error)]
+#[error("{cause}; {cure}")]
+pub struct Finding {
+    /// A stable name for this kind of finding.
+    pub check: &'static str,
+    /// What is wrong.
+    pub cause: String,
+    /// What to do about it.
+    pub cure: String,
+}
+
+/// What `aegis doctor` found.
+#[derive(Clone, Debug, Serialize)]
+pub struct Report {
+    /// Whether there is no obstacle.
+    pub ready: bool,
+    /// The kernel's release.
+    pub kernel: String,
+    /// What stops Aegis from running.
+    pub obstacles: Vec<Finding>,
+    /// What does not, but matters.
+    pub warnings: Vec<Finding>,
+}
+
+fn finding(check: &'static str, cause: impl Into<String>, cure: impl Into<String>) -> Finding {
+    Finding {
+        check,
+        cause: cause.into(),
+        cure: cure.into(),
+    }
+}
+
+fn kernel_cure(host: &Host) -> &'static str {
+    match (host.distribution.0.as_str(), host.distribution.1.as_str()) {
+        ("debian", "13") => "install the kernel from trixie-backports",
+        ("debian", "11" | "12") => {
+            "upgrade to Debian 13 and install the kernel from trixie-backports"
+        }
+        ("ubuntu", "24.04") => "install the hardware enablement kernel, linux-generic-hwe-24.04",
+        ("rhel" | "rocky" | "almalinux" | "centos", version) if version.starts_with(['8', '9']) => {
+            "upgrade to release 10"
+        }
+        _ => "boot Linux 6.12 or later, built with CONFIG_SCHED_CLASS_EXT=y",
+    }
+}
+
+/// All that can be told without loading the scheduler, the most basic first.
+fn obstacles(host: &Host) -> Vec<Finding> {
+    let kernel = &host.kernel;
+    let mut found = Vec::new();
+    if !host.has_sched_ext {
+        let cause = format!("this kernel ({kernel}) has no sched_ext");
+        found.push(finding("sched_ext", cause, kernel_cure(host)));
+    } else if !host.has_btf {
+        let cause = format!("this kernel ({kernel}) shows no BTF in /sys/kernel/btf");
+        let cure = "mount the host's sysfs, or boot a kernel built with CONFIG_DEBUG_INFO_BTF=y";
+        found.push(finding("btf", cause, cure));
+    }
+    if !host.isolated_cpus.is_empty() {
+        let cause =
+            "this host was booted with isolcpus=, so its kernel refuses every sched_ext scheduler";
+        let cure = "remove it from the kernel's command line and reboot, and isolate CPUs with a cpuset instead";
+        found.push(finding("isolcpus", cause, cure));
+    }
+    if host.cpu_count > MAX_RINGS {
+        let cause = format!(
+            "this host can have {} CPUs, and Aegis handles {MAX_RINGS}",
+            host.cpu_count
+        );
+        found.push(finding(
+            "cpus",
+            cause,
+            format!("boot with nr_cpus={MAX_RINGS}"),
+        ));
+    }
+    if !host.is_privileged {
+        let cause = "this process lacks CAP_SYS_ADMIN on the host";
+        found.push(finding(
+            "privileges",
+            cause,
+            "run it as root, outside any user namespace",
+        ));
+    }
+    if let Some(name) = host.scheduler.as_ref().filter(|&name| name != OWN_NAME) {
+        let cause = format!("another sched_ext scheduler, `{name}`, is attached");
+        found.push(finding(
+            "scheduler",
+            cause,
+            "stop it first, since a host can have only one",
+        ));
+    }
+    if !host.has_writable_bpf_fs {
+        let cause = format!("{BPF_FS} is not a writable BPF file system");
+        found.push(finding(
+            "bpffs",
+            cause,
+            format!("mount one with `mount -t bpf bpf {BPF_FS}`"),
+        ));
+    }
+    found
+}
+
+/// The first obstacle that can be told without loading the scheduler.
+pub(crate) fn preflight() -> Result<(), Finding> {
+    obstacles(&Host::examine())
+        .into_iter()
+        .next()
+        .map_or(Ok(()), Err)
+}
+
+/// Loads the scheduler, or says in one sentence why the kernel will not have it.
+pub(crate) fn load(config: &Config) -> Result<Scheduler, Finding> {
+    Scheduler::load(config).map_err(|error| {
+        let kernel = Host::examine().kernel;
+        if host::has_malformed_btf() {
+            let cause = format!(
+                "this kernel ({kernel}) has malformed BTF for sched_ext's functions, so no scheduler loads on it"
+            );
+            return finding("btf", cause, "boot another release of the kernel, or one built with a newer pahole");
+        }
+        let cause = format!("this kernel ({kernel}) refused the scheduler ({error:#})");
+        finding("load", cause, "report this with the output of `aegis --verbose doctor`")
+    })
+}
+
+/// What is wrong with running Aegis here, though it can run.
+pub(crate) fn warnings() -> Vec<Finding> {
+    let limit = host::limited_cgroup().map(|path| {
+        let path = printable(&path.to_string_lossy());
+        let cause = format!("{path} has a CPU limit, which does not apply while Aegis is attached");
+        finding(
+            "cpu_limits",
+            cause,
+            "do not run Aegis on a host that relies on cpu.max",
+        )
+    });
+    limit.into_iter().collect()
+}
+
+/// Examines the host and the config, and has the kernel verify the scheduler. Attaches nothing.
+pub fn examine(config: Option<&Path>) -> Report {
+    let host = Host::examine();
+    let mut obstacles = obstacles(&host);
+    let config = Config::load(config).unwrap_or_else(|error| {
+        obstacles.push(finding(
+            "config",
+            "the config cannot be used",
+            error.to_string(),
+        ));
+        Config::default()
+    });
+    if host.has_sched_ext && host.has_btf && host.is_privileged && host.cpu_count <= MAX_RINGS {
+        obstacles.extend(load(&config).err());
+    }
+    Report {
+        ready: obstacles.is_empty(),
+        kernel: host.kernel,
+        obstacles,
+        warnings: warnings(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn obstacles_after(change: impl FnOnce(&mut Host)) -> Vec<String> {
+        let mut host = Host {
+            kernel: "6.12.48".into(),
+            distribution: ("debian".into(), "13".into()),
+            has_sched_ext: true,
+            has_btf: true,
+            is_privileged: true,
+            has_writable_bpf_fs: true,
+            cpu_count: 512,
+            ..Host::default()
+        };
+        change(&mut host);
+        obstacles(&host).iter().map(Finding::to_string).collect()
+    }
+
+    #[test]
+    fn a_fit_host_has_no_obstacle_even_with_aegis_attached() {
+        assert!(obstacles_after(|host| host.scheduler = Some("aegis".into())).is_empty());
+    }
+
+    #[test]
+    fn a_kernel_without_sched_ext_gets_its_distributions_cure() {
+        assert_eq!(
+            obstacles_after(|host| host.has_sched_ext = false),
+            ["this kernel (6.12.48) has no sched_ext; install the kernel from trixie-backports"]
+        );
+        let elsewhere = obstacles_after(|host| {
+            host.has_sched_ext = false;
+            host.distribution = Default::default();
+        });
+        assert!(elsewhere[0].ends_with("CONFIG_SCHED_CLASS_EXT=y"));
+    }
+
+    #[test]
+    fn every_obstacle_is_listed() {
+        let found = obstacles_after(|host| {
+            host.has_btf = false;
+            host.isolated_cpus = vec![1];
+            host.cpu_count = 513;
+            host.is_privileged = false;
+            host.scheduler = Some("lavd".into());
+            host.has_writable_bpf_fs = false;
+        });
+        let cures = [
+            "BTF=y",
+            "cpuset",
+            "nr_cpus=512",
+            "as root",
+            "`lavd`",
+            "mount -t bpf",
+        ];
+        assert_eq!(found.len(), cures.len());
+        for (obstacle, cure) in found.iter().zip(cures) {
+            assert!(obstacle.contains(cure), "{obstacle}");
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! Copies a collector's own counts into its feed.
+
+use std::os::fd::BorrowedFd;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use aegis_feed::bpf::{self, MapInfo};
+use aegis_feed::format::{Ring, UNKNOWN};
+use aegis_feed::{Counter, Counters};
+use anyhow::{Context, Result, ensure};
+use libbpf_rs::{MapCore, MapFlags, MapHandle};
+
+use super::map_btf::field_offset;
+use super::rings::Rings;
+
+/// Where a count is: in one entry or in each CPU's, at an offset.
+#[derive(Clone, Copy)]
+struct Place {
+    index: Option<u32>,
+    offset: usize,
+}
+
+/// A collector's array of counts.
+pub struct CounterMap {
+    map: MapHandle,
+    /// Events, drops and other drops.
+    places: [Option<Place>; 3],
+}
+
+fn counts_of(ring: &Ring) -> [&AtomicU64; 3] {
+    [&ring.events, &ring.drops, &ring.other_drops]
+}
+
+impl CounterMap {
+    /// Checks that each count is within the map.
+    pub fn new(fd: BorrowedFd<'_>, counters: &Counters) -> Result<Self> {
+        let info = MapInfo::of(fd)?;
+        ensure!(info.kind == bpf::ARRAY, "it must be a BPF array");
+        let map = MapHandle::from_map_id(info.id)?;
+        let place = |counter: &Option<Counter>| -> Result<Option<Place>> {
+            let Some(counter) = counter else {
+                return Ok(None);
+            };
+            let offset = match &counter.field {
+                // Some releases of a collector lack a count that others have.
+                Some(field) => match field_offset(fd, field) {
+                    Some(offset) => offset,
+                    None => return Ok(None),
+                },
+                None => counter.offset as usize,
+            };
+            let (size, entries) = (info.value_size as usize, info.max_entries);
+            ensure!(
+                offset + 8 <= size,
+                "offset {offset} is outside an entry of {size} bytes"
+            );
+            let index = counter.index;
+            ensure!(
+                index.unwrap_or(0) < entries,
+                "an index is outside its {entries} entries"
+            );
+            Ok(Some(Place { index, offset }))
+        };
+        let places = [
+            place(&counters.events)?,
+            place(&counters.drops)?,
+            place(&counters.other_drops)?,
+        ];
+        Ok(Self { map, places })
+    }
+
+    fn entry(&self, index: u32) -> Result<Vec<u8>> {
+        let entry = self.map.lookup(&index.to_ne_bytes(), MapFlags::ANY)?;
+        entry.context("the entry is missing")
+    }
+
+    /// Each CPU's counts go to its ring. Counts for the whole collector go to the first.
+    pub fn copy(&self, rings: &Rings, feed: &[Ring]) -> Result<()> {
+        let by_cpu = self
+            .places
+            .iter()
+            .flatten()
+            .any(|place| place.index.is_none());
+        let cpu_count = self.map.max_entries().min(rings.ring_of_cpu.len() as u32);
+        let entries = (0..if by_cpu { cpu_count } else { 0 })
+            .map(|cpu| self.entry(cpu))
+            .collect::<Result<Vec<_>>>()?;
+
+        for (which, place) in self.places.iter().enumerate() {
+            let Some(Place { index, offset }) = *place else {
+                continue;
+            };
+            let count = |entry: &[u8]| {
+                entry[offset..]
+                    .first_chunk()
+                    .map_or(0, |&bytes| u64::from_ne_bytes(bytes))
+            };
+            let mut totals = vec![0u64; rings.capacities_bytes.len()];
+            if let Some(index) = index {
+                totals[0] = count(&self.entry(index)?);
+            } else {
+                for (cpu, entry) in entries.iter().enumerate() {
+                    let total = &mut totals[rings.at_cpu(cpu).unwrap_or(0)];
+                    *total = total.saturating_add(count(entry));
+                }
+            }
+            for (ring, total) in feed.iter().zip(totals) {
+                counts_of(ring)[which].store(total, Ordering::Relaxed);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Marks every count as unknown, until someone writes it.
+pub fn forget(feed: &[Ring]) {
+    for count in feed.iter().flat_map(counts_of) {
+        count.store(UNKNOWN, Ordering::Relaxed);
+    }
+}
+
+/// Events, drops and other drops over all rings. One unknown ring makes a total unknown.
+pub fn totals(feed: &[Ring]) -> [Option<u64>; 3] {
+    [0, 1, 2].map(|which| {
+        feed.iter().try_fold(0u64, |total, ring| {
+            let count = counts_of(ring)[which].load(Ordering::Relaxed);
+            (count != UNKNOWN).then(|| total.saturating_add(count))
+        })
+    })
+}

@@ -1,0 +1,187 @@
+//! One registered collector: its health, its marks and its counts, kept up to date.
+
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use aegis_feed::format::KIND_LIVE;
+use aegis_feed::status::{FeedStatus, Health};
+use tracing::{info, warn};
+
+use super::counters::{self, CounterMap};
+use super::marks::{self, FULL, Marks};
+use super::pinned::{Identity, PinnedFeed};
+use super::rings::Rings;
+use super::{Consumer, Origin};
+use crate::config::OnStall;
+use crate::skeleton::{load, store, types};
+
+/// A feed is not healthy for this long after a drop.
+const DROP_MEMORY: Duration = Duration::from_secs(1);
+/// The largest step that a ring has taken is halved this often, so that marks recover from it.
+const STEP_HALF_LIFE: Duration = Duration::from_secs(60);
+/// `enum health` in `bpf/rings.h`.
+const STALLED: u32 = 1;
+const SILENT: u32 = 2;
+
+/// A registered collector.
+pub struct Feed {
+    pub identity: Identity,
+    pub origin: Origin,
+    pub consumer: Consumer,
+    pub publisher: Option<OwnedFd>,
+    pub rings: Rings,
+    pub pinned: PinnedFeed,
+    pub counters: Option<CounterMap>,
+    pub sharers: u32,
+    pub history: History,
+}
+
+/// What has been seen of a feed, and said of it.
+pub struct History {
+    pub health: Health,
+    drops_before_feed: Option<u64>,
+    drops: Option<u64>,
+    dropped_at: Option<Instant>,
+    step_halved_at: Instant,
+    stalls: u32,
+    largest_need_bytes: Option<u64>,
+}
+
+impl History {
+    pub fn new() -> Self {
+        Self {
+            health: Health::Healthy,
+            drops_before_feed: None,
+            drops: None,
+            dropped_at: None,
+            step_halved_at: Instant::now(),
+            stalls: 0,
+            largest_need_bytes: None,
+        }
+    }
+}
+
+impl std::fmt::Display for Feed {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(out, "{} (pid {})", self.identity.name, self.identity.pid)
+    }
+}
+
+impl Feed {
+    /// The processes that the drain depends on, which run as consumers.
+    pub fn drainers(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        let publisher = self.publisher.iter().map(AsFd::as_fd);
+        [self.consumer.as_fd()].into_iter().chain(publisher)
+    }
+
+    pub fn marks(&self, largest_step_bytes: u64) -> Marks {
+        let burst_bytes = marks::burst_bytes(self.sharers, largest_step_bytes);
+        marks::marks(self.rings.smallest_bytes(), burst_bytes)
+    }
+
+    /// Reads the counts and the scheduler's verdict, moves the marks, and logs what has changed.
+    pub fn refresh(&mut self, watch: &mut types::watch, on_stall: OnStall) {
+        self.refresh_counts();
+        self.refresh_marks(watch);
+
+        let is_dropping = self
+            .history
+            .dropped_at
+            .is_some_and(|at| at.elapsed() < DROP_MEMORY);
+        let stalls = load(&watch.stalls);
+        let health = match load(&watch.health) {
+            SILENT => Health::Silent,
+            // A stall that began and ended between two looks is still reported.
+            verdict if verdict == STALLED || stalls != self.history.stalls => Health::Stalled,
+            _ if is_dropping => Health::Dropping,
+            _ => Health::Healthy,
+        };
+        self.history.stalls = stalls;
+        let before = std::mem::replace(&mut self.history.health, health);
+        if health != before {
+            self.announce(before, on_stall);
+        }
+    }
+
+    fn refresh_counts(&mut self) {
+        if let Some(counters) = &self.counters
+            && let Err(error) = counters.copy(&self.rings, self.pinned.rings())
+        {
+            warn!("cannot read the counters of {self}, so they are unknown from now on: {error:#}");
+            counters::forget(self.pinned.rings());
+            self.counters = None;
+        }
+        let [_, drops, _] = counters::totals(self.pinned.rings());
+        let history = &mut self.history;
+        if history.drops.is_some() && drops > history.drops {
+            history.dropped_at = Some(Instant::now());
+        }
+        history.drops = drops;
+        history.drops_before_feed = history.drops_before_feed.or(drops);
+    }
+
+    fn refresh_marks(&mut self, watch: &mut types::watch) {
+        let step_bytes = load(&watch.largest_step_bytes);
+        if self.history.step_halved_at.elapsed() >= STEP_HALF_LIFE {
+            self.history.step_halved_at = Instant::now();
+            store(&mut watch.largest_step_bytes, step_bytes / 2);
+        }
+        let marks = self.marks(step_bytes);
+        store(&mut watch.marks, marks.into());
+        if marks.needs_ring_bytes > self.history.largest_need_bytes {
+            self.history.largest_need_bytes = marks.needs_ring_bytes;
+            warn!(
+                "the rings of {self} are undersized: they are guarded, but one burst can overflow \
+                 {} KiB; give each {} KiB",
+                self.rings.smallest_bytes() / 1024,
+                marks.needs_ring_bytes.unwrap_or(0) / 1024,
+            );
+        }
+    }
+
+    fn announce(&self, before: Health, on_stall: OnStall) {
+        match (self.history.health, on_stall) {
+            (Health::Healthy, _) => info!("{self} is protected again"),
+            (Health::Stalled, OnStall::Release) => warn!(
+                "{self} has stalled: producers run free, and events may be lost, until it drains again"
+            ),
+            (Health::Stalled, OnStall::Hold) => {
+                warn!("{self} has stalled: producers stay held until it drains again");
+            }
+            (Health::Silent, _) => warn!("the heartbeat of {self} has stopped: it holds nobody"),
+            // These are the last drops of the fault that has just ended, which was announced.
+            _ if before != Health::Healthy => {}
+            _ => warn!("{self} is dropping events: a ring is full"),
+        }
+    }
+
+    pub fn status(&self, watch: &types::watch) -> FeedStatus {
+        let fraction = |fill: u32| f64::from(fill) / f64::from(FULL);
+        let [events, drops, other_drops] = counters::totals(self.pinned.rings());
+        let marks = self.marks(load(&watch.largest_step_bytes));
+        let rings = self.pinned.rings().iter().zip(&self.rings.capacities_bytes);
+        let fills = rings.map(|(ring, &bytes)| ring.fill_bytes.load(Relaxed) as f64 / bytes as f64);
+        let is_live = self.identity.kind == KIND_LIVE;
+        FeedStatus {
+            name: self.identity.name.clone(),
+            pid: self.identity.pid,
+            kind: if is_live { "live" } else { "published" }.into(),
+            health: self.history.health,
+            fill: fills.fold(0.0, f64::max).min(1.0),
+            peak_fill: fraction(load(&watch.peak_fill)),
+            events,
+            drops,
+            drops_before_feed: self.history.drops_before_feed,
+            other_drops,
+            stalls: load(&watch.stalls),
+            drain_bytes_per_s: Some(load(&watch.drain_bytes_per_s)).filter(|&rate| rate > 0),
+            rings: self.rings.capacities_bytes.len() as u32,
+            ring_bytes: self.rings.smallest_bytes(),
+            needs_ring_bytes: marks.needs_ring_bytes,
+            hold_mark: fraction(marks.hold),
+            red_mark: fraction(marks.red),
+            pin: self.pinned.path.display().to_string(),
+        }
+    }
+}

@@ -1,0 +1,18 @@
+//! The Aegis daemon: loads and supervises the scheduler in `bpf/`, and serves its feeds.
+//!
+//! It knows no collector by name. [`run`] takes the adapters that recognise them.
+
+mod cgroups;
+pub mod config;
+mod daemon;
+mod discovery;
+pub mod doctor;
+mod feeds;
+mod kernel_log;
+mod privilege;
+mod scheduler;
+mod server;
+mod skeleton;
+mod topology;
+
+pub use daemon::run;

@@ -1,0 +1,34 @@
+//! Who is privileged on the host itself, and not only in a user namespace of their own.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+
+use rustix::process::Pid;
+use rustix::thread::{CapabilitySet, capabilities};
+
+/// The kernel gives the initial user namespace this inode on every host.
+const INITIAL_USER_NAMESPACE: u64 = 0xEFFF_FFFD;
+
+/// Whether a process, given as its id or `self`, is in the initial user namespace.
+pub fn in_initial_user_namespace(process: impl std::fmt::Display) -> bool {
+    match fs::metadata(format!("/proc/{process}/ns/user")) {
+        Ok(namespace) => namespace.ino() == INITIAL_USER_NAMESPACE,
+        // A kernel without user namespaces has no such link for anyone.
+        Err(_) => fs::symlink_metadata("/proc/self/ns/user").is_err(),
+    }
+}
+
+fn has_any(pid: Option<Pid>, wanted: CapabilitySet) -> bool {
+    capabilities(pid).is_ok_and(|sets| sets.effective.intersects(wanted))
+}
+
+/// Whether a process could have loaded a collector's probes.
+pub fn could_be_collector(pid: Pid) -> bool {
+    has_any(Some(pid), CapabilitySet::SYS_ADMIN | CapabilitySet::BPF)
+        && in_initial_user_namespace(pid.as_raw_nonzero())
+}
+
+/// Whether this process may load a scheduler and open other processes' maps.
+pub fn may_run_aegis() -> bool {
+    has_any(None, CapabilitySet::SYS_ADMIN) && in_initial_user_namespace("self")
+}

@@ -1,0 +1,235 @@
+//! Loads the BPF scheduler, attaches it, and reads its state.
+
+use std::collections::BTreeSet;
+use std::ffi::CStr;
+use std::mem::MaybeUninit;
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::time::Duration;
+
+use aegis_feed::status::{DomainStatus, Level, QueueStatus, Status};
+use aegis_feed::text::printable;
+use anyhow::{Context, Result, anyhow};
+use libbpf_rs::btf::Btf;
+use libbpf_rs::btf::types::Enum64;
+use libbpf_rs::skel::{OpenSkel, SkelBuilder};
+use libbpf_rs::{Link, MapCore, MapFlags};
+use nix::libc;
+
+use crate::config::{Config, OnStall};
+use crate::skeleton::{AegisSkel, AegisSkelBuilder, load, store, types};
+use crate::{kernel_log, topology};
+
+/// `QUEUE_OVERDUE` in `bpf/state.h`.
+const QUEUE_OVERDUE: usize = 10;
+
+/// `enum role` in `bpf/roles.h`.
+#[derive(Clone, Copy)]
+pub enum Role {
+    None = 0,
+    Consumer = 1,
+    Daemon = 2,
+}
+
+/// The scheduler, loaded into the kernel. Dropping it brings back the default scheduler.
+pub struct Scheduler {
+    // Declared first, so that it detaches before its maps go. Links are never pinned.
+    links: Vec<Link>,
+    pub skel: AegisSkel<'static>,
+    domains: Vec<Vec<u32>>,
+    waits: Vec<Duration>,
+    critical_cgroups: BTreeSet<u64>,
+}
+
+fn nanos(time: Duration) -> u64 {
+    time.as_nanos() as u64
+}
+
+fn write_settings(settings: &mut types::settings, config: &Config, domains: &[Vec<u32>]) {
+    let waits = [&config.primary_bound].into_iter().chain(&config.waits);
+    for (wait_ns, wait) in settings.wait_ns.iter_mut().zip(waits) {
+        *wait_ns = nanos(*wait);
+    }
+    settings.queue_count = config.waits.len() as u32;
+    settings.slice_ns = nanos(config.slice);
+    settings.turn_ns = nanos(config.turn);
+    settings.max_wait_ns = nanos(config.max_wait);
+    settings.stall_timeout_ns = nanos(config.stall_timeout);
+    settings.hold_on_stall = (config.on_stall == OnStall::Hold).into();
+    settings.domain_count = domains.len() as u32;
+    for (domain, cpus) in domains.iter().enumerate() {
+        settings.cpu_count += cpus.len() as u32;
+        settings.cpus_in_domain[domain] = cpus.len() as u16;
+        for (&cpu, &next) in cpus.iter().zip(cpus.iter().cycle().skip(1)) {
+            settings.domain_of_cpu[cpu as usize] = domain as u16;
+            settings.next_cpu_in_domain[cpu as usize] = next as u16;
+        }
+    }
+}
+
+/// Without this flag the kernel keeps a CPU's last task running, even one that must be held.
+fn enqueue_last_flag() -> Result<u64> {
+    let btf = Btf::from_vmlinux()?;
+    let flags: Enum64 = btf
+        .type_by_name("scx_ops_flags")
+        .context("the kernel's BTF has no scx_ops_flags")?;
+    let flag = flags
+        .iter()
+        .find(|flag| flag.name.is_some_and(|name| name == "SCX_OPS_ENQ_LAST"));
+    Ok(flag.context("the kernel has no SCX_OPS_ENQ_LAST")?.value as u64)
+}
+
+/// Runs `work` as a real-time thread, if that is allowed. An ordinary thread that attaches a
+/// scheduler can starve halfway, and hang a saturated host (CVE-2026-43392).
+fn as_real_time<T>(work: impl FnOnce() -> T) -> T {
+    let set = |policy: libc::c_int, sched_priority: libc::c_int| {
+        // SAFETY: the parameter is a valid struct, which the kernel only reads.
+        unsafe { libc::sched_setscheduler(0, policy, &libc::sched_param { sched_priority }) == 0 }
+    };
+    let raised = set(libc::SCHED_FIFO, 1);
+    if !raised {
+        tracing::warn!(
+            "real-time scheduling is not allowed here, so attaching to a saturated host may be slow"
+        );
+    }
+    let result = work();
+    if raised {
+        set(libc::SCHED_OTHER, 0);
+    }
+    result
+}
+
+fn text_of(chars: &[i8]) -> String {
+    let bytes: Vec<u8> = chars.iter().map(|&char| char as u8).collect();
+    let text = CStr::from_bytes_until_nul(&bytes).unwrap_or_default();
+    printable(text.to_string_lossy().trim())
+}
+
+/// Puts libbpf's own account of a failure, if it gave one, in place of the bare error number.
+fn explained(error: libbpf_rs::Error) -> anyhow::Error {
+    kernel_log::take_first_warning().map_or_else(|| error.into(), |warning| anyhow!(warning))
+}
+
+impl Scheduler {
+    /// Has the kernel verify the scheduler. Nothing is attached.
+    pub fn load(config: &Config) -> Result<Self> {
+        kernel_log::capture();
+        let domains = topology::domains()?;
+        let storage = Box::leak(Box::new(MaybeUninit::uninit()));
+        let mut open = AegisSkelBuilder::default().open(storage)?;
+        let rodata = open.maps.rodata_data.as_deref_mut();
+        let settings = &mut rodata.context("the scheduler has no settings")?.settings;
+        write_settings(settings, config, &domains);
+        open.struct_ops.aegis_mut().flags = enqueue_last_flag()?;
+        Ok(Self {
+            links: Vec::new(),
+            skel: open.load().map_err(explained)?,
+            domains,
+            waits: config.waits.clone(),
+            critical_cgroups: BTreeSet::new(),
+        })
+    }
+
+    /// Takes over from the default scheduler.
+    pub fn attach(&mut self) -> Result<()> {
+        kernel_log::capture();
+        let mut hook = self
+            .skel
+            .progs
+            .aegis_call_exit
+            .attach()
+            .map_err(explained)?;
+        // The call that attached the program has run it, so it knows by now.
+        if load(&self.state().probes_are_preemptible) != 0 {
+            hook = self.skel.progs.aegis_call_perf.attach().map_err(explained).context(
+                "this kernel needs tracefs; mount it with `mount -t tracefs none /sys/kernel/tracing`",
+            )?;
+        }
+        let scheduler = as_real_time(|| self.skel.maps.aegis.attach_struct_ops());
+        self.links = vec![scheduler.map_err(explained)?, hook];
+        Ok(())
+    }
+
+    /// The scheduler's variables. Read them with [`load`].
+    pub fn state(&self) -> &types::bss {
+        let state = self.skel.maps.bss_data.as_deref();
+        state.expect("the scheduler has variables")
+    }
+
+    /// The scheduler's variables. Write them with [`store`].
+    pub fn state_mut(&mut self) -> &mut types::bss {
+        let state = self.skel.maps.bss_data.as_deref_mut();
+        state.expect("the scheduler has variables")
+    }
+
+    /// Why the kernel has detached the scheduler, if it has.
+    pub fn ejection(&self) -> Option<String> {
+        let report = &self.state().exit_report;
+        (load(&report.kind) != 0).then(|| {
+            let parts = [&load(&report.reason)[..], &load(&report.message)].map(text_of);
+            parts.join(": ").trim_end_matches(": ").to_owned()
+        })
+    }
+
+    /// Gives a role to every thread of a process.
+    pub fn set_role(&mut self, pidfd: BorrowedFd<'_>, role: Role) -> Result<()> {
+        let (key, value) = (pidfd.as_raw_fd().to_ne_bytes(), (role as u32).to_ne_bytes());
+        self.skel.maps.roles.update(&key, &value, MapFlags::ANY)?;
+        let epoch = &mut self.state_mut().host.roles_epoch;
+        store(epoch, load(epoch).wrapping_add(1));
+        Ok(())
+    }
+
+    /// Says which cgroups keep a budget at the red mark.
+    pub fn set_critical_cgroups(&mut self, ids: BTreeSet<u64>) -> Result<()> {
+        let map = &self.skel.maps.critical_cgroups;
+        for gone in self.critical_cgroups.difference(&ids) {
+            map.delete(&gone.to_ne_bytes())?;
+        }
+        for new in ids.difference(&self.critical_cgroups) {
+            map.update(&new.to_ne_bytes(), &[1], MapFlags::ANY)?;
+        }
+        self.critical_cgroups = ids;
+        Ok(())
+    }
+
+    /// The scheduler's part of the status.
+    pub fn status(&self) -> Status {
+        let state = self.state();
+        let cpus = |numbers: &[u32]| -> Vec<types::cpu> {
+            let of = |&cpu: &u32| load(&state.cpus[cpu as usize]);
+            numbers.iter().map(of).collect()
+        };
+        let all = cpus(&self.domains.concat());
+        let turns_from = |queue: usize| all.iter().map(|cpu| cpu.picks[queue]).sum();
+        let seconds = |ns: &u64| Duration::from_nanos(load(ns)).as_secs_f64();
+        let queues = self
+            .waits
+            .iter()
+            .zip(1..)
+            .map(|(&wait, queue)| QueueStatus {
+                wait_ns: nanos(wait),
+                turns: turns_from(queue),
+            });
+        let domains = self.domains.iter().map(|numbers| DomainStatus {
+            cpus: numbers.clone(),
+            turns: cpus(numbers).iter().flat_map(|cpu| cpu.picks).sum(),
+        });
+        Status {
+            attached: !self.links.is_empty() && self.ejection().is_none(),
+            guard: match load(&state.host.level) {
+                0 => Level::Open,
+                1 => Level::Hold,
+                2 => Level::Amber,
+                _ => Level::Red,
+            },
+            hold_s: seconds(&state.host.hold_ns),
+            red_s: seconds(&state.host.red_ns),
+            holds: all.iter().map(|cpu| cpu.holds).sum(),
+            overdue_turns: turns_from(QUEUE_OVERDUE),
+            early_turns: all.iter().map(|cpu| cpu.early_picks).sum(),
+            queues: queues.collect(),
+            domains: domains.collect(),
+            ..Status::default()
+        }
+    }
+}

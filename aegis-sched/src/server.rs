@@ -1,0 +1,229 @@
+//! The daemon's socket. No call here blocks, so a slow client delays nobody.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::ErrorKind;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::os::unix::net::UnixListener;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use aegis_feed::protocol::{self, MAX_REQUEST_BYTES, Reply, Request};
+use aegis_feed::text::printable;
+use aegis_feed::transport;
+use anyhow::{Context, Result, anyhow, ensure};
+use nix::fcntl::{Flock, FlockArg};
+use nix::sys::socket::{self, AddressFamily, Backlog, SockFlag, SockType, UnixAddr, sockopt};
+use tracing::debug;
+
+use crate::privilege;
+
+const MAX_CLIENTS: usize = 64;
+/// How long a connection that has no feed may be silent.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Names a connection. Never reused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ClientId(u64);
+
+struct Client {
+    socket: OwnedFd,
+    heard_at: Instant,
+}
+
+/// What a readable connection had to say.
+pub enum Heard {
+    Request(Request, Vec<OwnedFd>),
+    /// Answer with a refusal.
+    Invalid(anyhow::Error),
+    Closed,
+    Nothing,
+}
+
+/// The listener and its connections. Only one daemon can have it.
+pub struct Server {
+    path: PathBuf,
+    listener: UnixListener,
+    clients: BTreeMap<ClientId, Client>,
+    next_id: u64,
+    _lock: Flock<File>,
+}
+
+fn lock(path: &Path) -> Result<Flock<File>> {
+    let file = File::options()
+        .create(true)
+        .append(true)
+        .mode(0o600)
+        .open(path);
+    let file = file.with_context(|| format!("cannot open {}", path.display()))?;
+    Flock::lock(file, FlockArg::LockExclusiveNonblock)
+        .map_err(|_| anyhow!("Aegis is already running; see `aegis status`, or stop it first"))
+}
+
+fn listen(path: &Path) -> Result<UnixListener> {
+    // With the lock held, any socket that is there is a dead daemon's.
+    match fs::remove_file(path) {
+        Err(error) if error.kind() != ErrorKind::NotFound => return Err(error.into()),
+        _ => {}
+    }
+    let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
+    let fd = socket::socket(AddressFamily::Unix, SockType::SeqPacket, flags, None)?;
+    socket::bind(fd.as_raw_fd(), &UnixAddr::new(path)?)?;
+    fs::set_permissions(path, fs::Permissions::from_mode(0o600))?;
+    socket::listen(&fd, Backlog::new(MAX_CLIENTS as i32)?)?;
+    Ok(fd.into())
+}
+
+/// A user namespace can call anyone root, and can hold the host's root without its powers.
+fn check_peer(socket: &OwnedFd) -> Result<()> {
+    let peer = socket::getsockopt(socket, sockopt::PeerCredentials)?;
+    // A peer outside our PID namespace has no id here, and only its user can be checked.
+    let on_host = peer.pid() == 0 || privilege::in_initial_user_namespace(peer.pid());
+    ensure!(
+        peer.uid() == 0 && on_host,
+        "only the host's root may use this socket"
+    );
+    Ok(())
+}
+
+impl Server {
+    pub fn bind(path: &Path) -> Result<Self> {
+        let directory = path.parent().unwrap_or(Path::new("."));
+        fs::create_dir_all(directory)
+            .with_context(|| format!("cannot make {}", directory.display()))?;
+        Ok(Self {
+            _lock: lock(&path.with_extension("lock"))?,
+            listener: listen(path)
+                .with_context(|| format!("cannot listen on {}", path.display()))?,
+            path: path.into(),
+            clients: BTreeMap::new(),
+            next_id: 0,
+        })
+    }
+
+    pub fn clients(&self) -> impl Iterator<Item = (ClientId, BorrowedFd<'_>)> {
+        self.clients
+            .iter()
+            .map(|(&id, client)| (id, client.socket.as_fd()))
+    }
+
+    pub fn accept(&mut self) {
+        let accepted = self.listener.accept().and_then(|(stream, _)| {
+            stream.set_nonblocking(true)?;
+            Ok(OwnedFd::from(stream))
+        });
+        match accepted {
+            Ok(_) if self.clients.len() >= MAX_CLIENTS => debug!("too many connections"),
+            Ok(socket) => {
+                self.next_id += 1;
+                let heard_at = Instant::now();
+                self.clients
+                    .insert(ClientId(self.next_id), Client { socket, heard_at });
+            }
+            Err(error) => debug!("cannot accept a connection: {error}"),
+        }
+    }
+
+    pub fn hear(&mut self, id: ClientId) -> Heard {
+        let Some(client) = self.clients.get_mut(&id) else {
+            return Heard::Nothing;
+        };
+        client.heard_at = Instant::now();
+        match transport::receive(client.socket.as_fd(), MAX_REQUEST_BYTES) {
+            Ok(Some(packet)) => check_peer(&client.socket)
+                .and_then(|()| Ok(protocol::decode(&packet.bytes)?))
+                .map_or_else(Heard::Invalid, |request| {
+                    Heard::Request(request, packet.fds)
+                }),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => Heard::Nothing,
+            Err(error) if error.kind() == ErrorKind::InvalidData => Heard::Invalid(error.into()),
+            Ok(None) | Err(_) => Heard::Closed,
+        }
+    }
+
+    /// A pidfd of the process that connected.
+    pub fn peer(&self, id: ClientId) -> Result<OwnedFd> {
+        let client = self.clients.get(&id).context("the client has gone")?;
+        Ok(socket::getsockopt(&client.socket, sockopt::PeerPidfd)?)
+    }
+
+    /// Fails for a client that has gone, or that does not read its replies.
+    pub fn reply(&self, id: ClientId, reply: Result<(Reply, Option<OwnedFd>)>) -> Result<()> {
+        let client = self.clients.get(&id).context("the client has gone")?;
+        let (reply, fd) = reply.unwrap_or_else(|error| {
+            let reason = printable(&format!("{error:#}"));
+            (Reply::Refused { reason }, None)
+        });
+        let fd = fd.as_ref().map(AsFd::as_fd);
+        Ok(transport::send(
+            client.socket.as_fd(),
+            &protocol::encode(&reply)?,
+            fd.as_slice(),
+        )?)
+    }
+
+    pub fn close(&mut self, id: ClientId) {
+        self.clients.remove(&id);
+    }
+
+    pub fn close_idle(&mut self, has_feed: impl Fn(ClientId) -> bool) {
+        self.clients
+            .retain(|&id, client| client.heard_at.elapsed() < IDLE_TIMEOUT || has_feed(id));
+    }
+}
+
+/// Readable when a client is waiting to be accepted.
+impl AsFd for Server {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.listener.as_fd()
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        // The next daemon removes a socket that is left.
+        let _ = fs::remove_file(&self.path);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use aegis_feed::Client;
+
+    #[test]
+    fn a_second_daemon_is_refused_and_leaves_the_first_its_socket() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("run/aegis.sock");
+        let first = Server::bind(&path).unwrap();
+        let error = Server::bind(&path).err().unwrap();
+        assert!(error.to_string().contains("already running"), "{error}");
+        assert_eq!(
+            fs::metadata(&path).unwrap().permissions().mode() & 0o777,
+            0o600
+        );
+        Client::connect(&path).unwrap();
+        drop(first);
+        assert!(!path.exists());
+    }
+
+    #[test]
+    fn connections_are_bounded_and_only_idle_ones_without_a_feed_are_closed() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("aegis.sock");
+        let mut server = Server::bind(&path).unwrap();
+        let mut clients = Vec::new();
+        for _ in 0..MAX_CLIENTS + 5 {
+            clients.push(Client::connect(&path).unwrap());
+            server.accept();
+        }
+        assert_eq!(server.clients().count(), MAX_CLIENTS);
+        for client in server.clients.values_mut().skip(1) {
+            client.heard_at -= IDLE_TIMEOUT;
+        }
+        server.close_idle(|id| id == ClientId(9));
+        let left: Vec<_> = server.clients().map(|(id, _)| id.0).collect();
+        assert_eq!(left, [1, 9]);
+    }
+}

@@ -1,0 +1,119 @@
+//! Which CPUs share a last-level cache.
+
+use std::fs;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+
+const CPU_DIR: &str = "/sys/devices/system/cpu";
+/// As in `bpf/state.h`.
+const MAX_DOMAINS: usize = 128;
+
+/// Reads a list such as `0-3,8`.
+fn parse_cpu_list(text: &str) -> Option<Vec<u32>> {
+    let mut cpus = Vec::new();
+    for range in text.trim().split(',').filter(|range| !range.is_empty()) {
+        let (first, last) = range.split_once('-').unwrap_or((range, range));
+        cpus.extend((first.parse::<u16>().ok()?..=last.parse().ok()?).map(u32::from));
+    }
+    Some(cpus)
+}
+
+fn read_cpu_list(path: &Path) -> Result<Vec<u32>> {
+    let text =
+        fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))?;
+    parse_cpu_list(&text).with_context(|| format!("{} is not a list of CPUs", path.display()))
+}
+
+/// One of the kernel's lists of CPUs: `possible`, `online` or `isolated`.
+pub fn cpus(list: &str) -> Result<Vec<u32>> {
+    read_cpu_list(&Path::new(CPU_DIR).join(list))
+}
+
+/// The lowest CPU that shares this one's last-level cache. An offline CPU does not say.
+fn cache_leader(dir: &Path, cpu: u32) -> Option<u32> {
+    let caches = fs::read_dir(dir.join(format!("cpu{cpu}/cache"))).ok()?;
+    let (_, last) = caches
+        .filter_map(|cache| {
+            let path = cache.ok()?.path();
+            let level = fs::read_to_string(path.join("level")).ok()?;
+            Some((level.trim().parse::<u8>().ok()?, path))
+        })
+        .max()?;
+    let sharers = read_cpu_list(&last.join("shared_cpu_list")).ok()?;
+    sharers.first().copied()
+}
+
+/// The CPUs of each cache domain. Every possible CPU is in one.
+pub fn domains() -> Result<Vec<Vec<u32>>> {
+    domains_in(Path::new(CPU_DIR))
+}
+
+fn domains_in(dir: &Path) -> Result<Vec<Vec<u32>>> {
+    let mut leaders = Vec::new();
+    let mut domains: Vec<Vec<u32>> = Vec::new();
+    let mut previous = 0;
+    for cpu in read_cpu_list(&dir.join("possible"))? {
+        // A CPU that does not say joins its neighbour.
+        let leader = cache_leader(dir, cpu).unwrap_or(previous);
+        previous = leader;
+        if !leaders.contains(&leader) {
+            leaders.push(leader);
+        }
+        let index = leaders.iter().position(|&known| known == leader);
+        let index = index.unwrap_or(0) % MAX_DOMAINS;
+        domains.resize(domains.len().max(index + 1), Vec::new());
+        domains[index].push(cpu);
+    }
+    Ok(domains)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    fn domains_of(count: u32, last_level: impl Fn(u32) -> Option<String>) -> Vec<Vec<u32>> {
+        let dir = tempfile::tempdir().unwrap();
+        fs::write(dir.path().join("possible"), format!("0-{}\n", count - 1)).unwrap();
+        for cpu in 0..count {
+            let Some(shared) = last_level(cpu) else {
+                continue;
+            };
+            for (level, shared) in [(1, cpu.to_string()), (3, shared)] {
+                let cache = dir.path().join(format!("cpu{cpu}/cache/index{level}"));
+                fs::create_dir_all(&cache).unwrap();
+                fs::write(cache.join("level"), format!("{level}\n")).unwrap();
+                fs::write(cache.join("shared_cpu_list"), shared).unwrap();
+            }
+        }
+        domains_in(dir.path()).unwrap()
+    }
+
+    #[test]
+    fn interleaved_sockets_become_two_domains() {
+        let domains = domains_of(4, |cpu| Some(["0,2", "1,3"][cpu as usize % 2].into()));
+        assert_eq!(domains, [[0, 2], [1, 3]]);
+    }
+
+    #[test]
+    fn a_host_that_describes_no_cache_is_one_domain() {
+        assert_eq!(domains_of(3, |_| None), [[0, 1, 2]]);
+    }
+
+    #[test]
+    fn private_caches_on_512_cpus_fold_into_the_domains_that_there_are() {
+        let domains = domains_of(512, |cpu| Some(cpu.to_string()));
+        assert_eq!(domains.len(), MAX_DOMAINS);
+        assert!(domains.iter().all(|cpus| cpus.len() == 4));
+    }
+
+    proptest! {
+        #[test]
+        fn a_list_of_ranges_gives_every_cpu_in_them(ranges: Vec<(u8, u8)>) {
+            let text: Vec<_> = ranges.iter().map(|(a, b)| format!("{a}-{b}")).collect();
+            let cpus = ranges.iter().flat_map(|&(a, b)| u32::from(a)..=u32::from(b));
+            prop_assert_eq!(parse_cpu_list(&text.join(",")), Some(cpus.collect()));
+        }
+    }
+}

@@ -1,0 +1,207 @@
+/*
+ * Aegis: a scheduler that slows a flood of system calls to a collector's pace.
+ *
+ * At the end of each system call, a CPU looks at the rings that it writes to (rings.h) and charges
+ * its task for what they grew (blame.h). While they are calm that is all, and tasks share the
+ * primary queue by weighted virtual time.
+ *
+ * Past half of the hold mark, a task that floods is stopped after each turn. The policy (rules.h)
+ * gives it a non-primary queue, whose waiting time is a budget for the whole host, and CPUs serve
+ * the hungriest queue (pick.h). If a ring reaches the hold mark all the same, the guard (guard.h)
+ * holds the tasks that filled it, and at the red mark every task that makes events.
+ *
+ * The consumer goes first (roles.h). A task that has waited too long gets a turn whatever the rings
+ * say (dispatch.h), and a consumer that stalls holds nobody (timer.h).
+ */
+#include "timer.h"
+
+char LICENSE[] SEC("license") = "Dual BSD/GPL";
+
+/* Why the kernel detached the scheduler. `kind` is written last. */
+struct exit_report {
+	u32 kind;
+	char reason[128];
+	char message[1024];
+} exit_report;
+
+/* Set if a tracepoint's program can be preempted. The daemon then attaches the other program. */
+u32 probes_are_preemptible;
+
+SEC("struct_ops/select_cpu")
+s32 BPF_PROG(aegis_select_cpu, struct task_struct *p, s32 prev_cpu, u64 wake_flags)
+{
+	struct task *task = task_of(p);
+	bool is_idle = false;
+	s32 cpu;
+
+	if (!task)
+		return prev_cpu;
+	if (wake_flags & SCX(wake_flags, WAKE_SYNC)) {
+		notice_helper(p, task);
+		/* The kernel would offer the waker's own CPU, where these two must not queue. */
+		if (goes_first(p, task) || cpu_at(bpf_get_smp_processor_id())->run.exempt)
+			wake_flags &= ~SCX(wake_flags, WAKE_SYNC);
+	}
+	cpu = scx_bpf_select_cpu_dfl(p, prev_cpu, wake_flags, &is_idle);
+	if (is_idle)
+		dsq_insert(p, SCX(dsq_id_flags, DSQ_LOCAL), settings.slice_ns, 0);
+	return cpu;
+}
+
+SEC("struct_ops/enqueue")
+void BPF_PROG(aegis_enqueue, struct task_struct *p, u64 flags)
+{
+	u32 cpu = scx_bpf_task_cpu(p), domain = domain_of(cpu);
+	struct task *task = task_of(p);
+	u64 now = bpf_ktime_get_ns();
+
+	if (!task) {
+		dsq_insert(p, SCX(dsq_id_flags, DSQ_LOCAL), settings.slice_ns, flags);
+		return;
+	}
+	if (!is_waiting_queue(task->queue) || is_exempt(p, task)) {
+		task->queue = prompt_queue(p, task);
+	} else {
+		cpu_at(cpu)->holds += is_held_queue(task->queue);
+		note_waiter(task);
+		hurry_timer(now);
+	}
+	/* A task that is only being moved keeps its age. */
+	task->queued_ns = task->queued_ns ?: now;
+	insert(p, task, domain, flags);
+	find_cpu(p, task, domain, flags, now);
+}
+
+SEC("struct_ops/dispatch")
+void BPF_PROG(aegis_dispatch, s32 cpu, struct task_struct *prev)
+{
+	dispatch(cpu, prev);
+}
+
+SEC("struct_ops/running")
+void BPF_PROG(aegis_running, struct task_struct *p)
+{
+	struct task *task = task_of(p);
+
+	if (!task)
+		return;
+	task->queued_ns = 0;
+	start_run(p, task, scx_bpf_task_cpu(p), bpf_ktime_get_ns());
+}
+
+SEC("struct_ops/stopping")
+void BPF_PROG(aegis_stopping, struct task_struct *p, bool runnable)
+{
+	u32 cpu = scx_bpf_task_cpu(p);
+	struct run *run = &cpu_at(cpu)->run;
+	struct task *task = task_of(p);
+	u64 now = bpf_ktime_get_ns();
+
+	run->active = false;
+	if (!task)
+		return;
+	/* A task that blocks is inside the kernel. */
+	if (!runnable) {
+		run->at_boundary = false;
+		task->slept_ns = now;
+	}
+	settle_run(p, task, cpu, now);
+}
+
+SEC("struct_ops/tick")
+void BPF_PROG(aegis_tick, struct task_struct *p)
+{
+	guard_tick(p);
+}
+
+/* A real-time task has taken the CPU: let the tasks that waited for it run elsewhere. */
+SEC("struct_ops/cpu_release")
+void BPF_PROG(aegis_cpu_release, s32 cpu, struct scx_cpu_release_args *args)
+{
+	scx_bpf_reenqueue_local();
+}
+
+/* No queue belongs to a CPU. But without these two, hotplug ejects the scheduler. */
+SEC("struct_ops/cpu_online")
+void BPF_PROG(aegis_cpu_online, s32 cpu)
+{
+}
+
+SEC("struct_ops/cpu_offline")
+void BPF_PROG(aegis_cpu_offline, s32 cpu)
+{
+}
+
+SEC("struct_ops/init_task")
+s32 BPF_PROG(aegis_init_task, struct task_struct *p, struct scx_init_task_args *args)
+{
+	struct task *task = bpf_task_storage_get(&tasks, p, 0, BPF_LOCAL_STORAGE_GET_F_CREATE);
+
+	if (!task)
+		return -ENOMEM;
+	task->domain = domain_of(bpf_get_smp_processor_id());
+	task->vtime = READ_ONCE(domain_at(task->domain)->vtime);
+	if (args->fork)
+		inherit_debt(task);
+	return 0;
+}
+
+SEC("struct_ops.s/init")
+s32 BPF_PROG(aegis_init)
+{
+	u32 index;
+
+	bpf_for(index, 0, settings.domain_count * QUEUES) {
+		s32 error = scx_bpf_create_dsq(dsq_of(index / QUEUES, index % QUEUES), -1);
+
+		if (error)
+			return error;
+	}
+	return start_timer();
+}
+
+SEC("struct_ops/exit")
+void BPF_PROG(aegis_exit, struct scx_exit_info *info)
+{
+	bpf_probe_read_kernel_str(exit_report.reason, sizeof(exit_report.reason), info->reason);
+	bpf_probe_read_kernel_str(exit_report.message, sizeof(exit_report.message), info->msg);
+	__sync_lock_test_and_set(&exit_report.kind, info->kind);
+}
+
+/* The end of a system call, where tracepoint programs run with preemption off: before Linux 7.0. */
+SEC("tp_btf/sys_exit")
+int BPF_PROG(aegis_call_exit)
+{
+	if (bpf_get_current_task_btf()->migration_disabled)
+		probes_are_preemptible = true;
+	else
+		guard_call_exit();
+	return 0;
+}
+
+/* The same point through perf, which costs a little more and always has preemption off. */
+SEC("tracepoint/raw_syscalls/sys_exit")
+int aegis_call_perf(void *context)
+{
+	guard_call_exit();
+	return 1; /* 0 would hide the event from perf's other users */
+}
+
+/* The daemon adds the flags, whose values it reads from the kernel's BTF. */
+SEC(".struct_ops.link")
+struct sched_ext_ops aegis = {
+	.select_cpu = (void *)aegis_select_cpu,
+	.enqueue = (void *)aegis_enqueue,
+	.dispatch = (void *)aegis_dispatch,
+	.running = (void *)aegis_running,
+	.stopping = (void *)aegis_stopping,
+	.tick = (void *)aegis_tick,
+	.cpu_release = (void *)aegis_cpu_release,
+	.cpu_online = (void *)aegis_cpu_online,
+	.cpu_offline = (void *)aegis_cpu_offline,
+	.init_task = (void *)aegis_init_task,
+	.init = (void *)aegis_init,
+	.exit = (void *)aegis_exit,
+	.timeout_ms = 30000,
+	.name = "aegis",
+};

@@ -1,0 +1,258 @@
+/* What a CPU runs next. */
+#pragma once
+
+#include "runs.h"
+
+#define SWEEP_PERIOD_NS (100 * MSEC)
+#define BALANCE_PERIOD_NS (8 * MSEC)
+/* What a task gets to leave a collector's probe. It yields when its call ends, or at a tick. */
+#define PROBE_GRACE_NS (100 * USEC)
+/* Other code disables migration too, and may do so for long. */
+#define PROBE_PATIENCE_NS (50 * MSEC)
+
+/* Moves the first task that may run here from a queue to this CPU. */
+__noinline int take(u32 domain, u32 queue)
+{
+	struct cpu *cpu = cpu_at(bpf_get_smp_processor_id());
+
+	if (!dsq_move_to_local(dsq_of(domain, queue)))
+		return false;
+	cpu->picks[bounded(queue, QUEUE_SLOTS)]++;
+	cpu->next_turn_ns =
+		is_waiting_queue(queue) ? turn_ns_of(queue, queue_length(domain, queue)) : 0;
+	return true;
+}
+
+static __always_inline bool sweep_is_due(u32 domain, u64 now)
+{
+	return excess(now, READ_ONCE(domain_at(domain)->swept_ns)) >= SWEEP_PERIOD_NS;
+}
+
+/* Moves the tasks that have waited for max_wait to the overdue queue. */
+__noinline int sweep_queue(u32 domain, u32 queue, u64 now)
+{
+	struct task_struct *p;
+
+	bpf_for_each(scx_dsq, p, dsq_of(domain, queue), 0) {
+		struct task *task = task_of(p);
+
+		if (task && excess(now, task->queued_ns) >= settings.max_wait_ns)
+			dsq_move(&___it, p, dsq_of(domain, QUEUE_OVERDUE));
+	}
+	return 0;
+}
+
+/*
+ * The queue of those who go first, and the overdue one. When both have tasks they alternate, so
+ * that a consumer with many busy threads starves nobody.
+ */
+__noinline int take_urgent(u32 domain, u64 now, bool prev_goes_first)
+{
+	struct cpu *cpu = cpu_at(bpf_get_smp_processor_id());
+
+	if (sweep_is_due(domain, now)) {
+		WRITE_ONCE(domain_at(domain)->swept_ns, now);
+		for (u32 queue = 0; queue < QUEUE_FIRST; queue++)
+			sweep_queue(domain, queue, now);
+	}
+	cpu->overdue_is_next = !cpu->overdue_is_next;
+	if (cpu->overdue_is_next && take(domain, QUEUE_OVERDUE))
+		return true;
+	return take(domain, QUEUE_FIRST) ||
+	       (!cpu->overdue_is_next && !prev_goes_first && take(domain, QUEUE_OVERDUE));
+}
+
+/* Held tasks whose group has been released, the least to blame first. */
+__noinline int take_released(u32 domain)
+{
+	for (int group = GROUPS - 1; group >= 0; group--)
+		if (!is_held(group) && take(domain, QUEUE_HELD + group))
+			return true;
+	return false;
+}
+
+/* Takes from the hungriest non-primary queue, unless the primary is hungrier. */
+__noinline int take_hungriest(u32 domain, u64 now, bool primary_has_task)
+{
+	u64 picked_ns[8] = { READ_ONCE(domain_at(domain)->primary_picked_ns) };
+	struct hunger hunger = {
+		.occupied = primary_has_task << QUEUE_PRIMARY,
+		.elapsed_ns = { excess(now, picked_ns[QUEUE_PRIMARY]) },
+		.wait_ns = { settings.wait_ns[QUEUE_PRIMARY] },
+	};
+	u64 *budget, spent_ns;
+	int queue;
+
+	if (is_held(GROUP_FLOODER))
+		return false;
+	for (queue = 1; queue < BACKBONE_QUEUES; queue++) {
+		u32 length = queue_length(domain, queue);
+
+		picked_ns[queue] = READ_ONCE(*picked_ns_of(queue));
+		hunger.occupied |= (length > 0) << queue;
+		hunger.elapsed_ns[queue] = excess(now, picked_ns[queue]);
+		hunger.wait_ns[queue] = wait_ns_of(queue, length);
+	}
+	queue = hungriest_queue(&hunger);
+	if (queue <= QUEUE_PRIMARY)
+		return false;
+
+	/* The budget is the host's: of all the CPUs that find a queue eligible, one gets the turn. */
+	budget = picked_ns_of(queue);
+	spent_ns = picked_ns[bounded(queue, 8)];
+	if (__sync_val_compare_and_swap(budget, spent_ns, now) != spent_ns)
+		return false;
+	if (take(domain, queue))
+		return true;
+	__sync_val_compare_and_swap(budget, now, spent_ns);
+	return false;
+}
+
+/* From the queues where tasks wait, as far as the guard, the budgets and the primary's bound allow. */
+__noinline int take_waiter(u32 domain, u64 now, bool primary_has_task)
+{
+	struct domain *state = domain_at(domain);
+	bool primary_is_due = primary_has_task && excess(now, state->primary_picked_ns) >=
+							  settings.wait_ns[QUEUE_PRIMARY];
+
+	if (!READ_ONCE(state->may_have_waiters))
+		return false;
+	return take_hungriest(domain, now, primary_has_task) ||
+	       (!primary_is_due && take_released(domain));
+}
+
+/* For a CPU that would otherwise idle. */
+__noinline int take_spare(u32 domain)
+{
+	if (!READ_ONCE(domain_at(domain)->may_have_waiters))
+		return false;
+	if (take_released(domain))
+		return true;
+	if (!rings_have_slack())
+		return false;
+	for (u32 queue = BACKBONE_QUEUES - 1; queue > QUEUE_PRIMARY; queue--) {
+		if (take(domain, queue)) {
+			cpu_at(bpf_get_smp_processor_id())->early_picks++;
+			return true;
+		}
+	}
+	return false;
+}
+
+/*
+ * Whether the head of the primary queue is owed a CPU more than a task at `vtime` is. A task that
+ * cannot run here is no rival.
+ */
+__noinline int primary_head_is_behind(u32 domain, u64 vtime)
+{
+	struct task_struct *p;
+
+	bpf_for_each(scx_dsq, p, dsq_of(domain, QUEUE_PRIMARY), 0)
+		if (bpf_cpumask_test_cpu(bpf_get_smp_processor_id(), p->cpus_ptr))
+			return (s64)(p->scx.dsq_vtime - vtime) <= 0;
+	return false;
+}
+
+/* Busy domains never steal, so now and then each compares itself with one other. */
+__noinline int take_from_busier_domain(u32 domain, u64 now)
+{
+	struct domain *state = domain_at(domain);
+	u64 our_cpus = settings.cpus_in_domain[bounded(domain, MAX_DOMAINS)], their_cpus;
+	u32 other;
+
+	if (settings.domain_count == 1 || excess(now, state->balanced_ns) < BALANCE_PERIOD_NS)
+		return false;
+	state->balanced_ns = now;
+	other = (domain + 1 + state->next_to_balance++ % (settings.domain_count - 1)) %
+		settings.domain_count;
+	their_cpus = settings.cpus_in_domain[bounded(other, MAX_DOMAINS)];
+	return excess(queue_length(other, QUEUE_PRIMARY), 1) * our_cpus >=
+		       (queue_length(domain, QUEUE_PRIMARY) + 1) * their_cpus &&
+	       take(other, QUEUE_PRIMARY);
+}
+
+/* Everything that an otherwise idle CPU may take from a domain. */
+__noinline int take_any(u32 domain, u64 now)
+{
+	return take_urgent(domain, now, false) || take(domain, QUEUE_PRIMARY) ||
+	       take_waiter(domain, now, false) || take_spare(domain);
+}
+
+/* The flags only save idle CPUs a search, and the timer sets them again for a task that they miss. */
+__noinline int clear_flags_if_empty(u32 domain)
+{
+	struct domain *state = domain_at(domain);
+
+	if (READ_ONCE(state->may_have_tasks) && !READ_ONCE(state->may_have_waiters) &&
+	    !queue_length(domain, QUEUE_PRIMARY))
+		WRITE_ONCE(state->may_have_tasks, false);
+	return 0;
+}
+
+__noinline int steal(u32 home, u64 now)
+{
+	u32 distance;
+
+	if (settings.domain_count == 1)
+		return false;
+	clear_flags_if_empty(home);
+	bpf_for(distance, 1, settings.domain_count) {
+		u32 domain = (home + distance) % settings.domain_count;
+
+		if (READ_ONCE(domain_at(domain)->may_have_tasks) && take_any(domain, now))
+			return true;
+	}
+	return false;
+}
+
+/* Returns true if nothing was taken and `prev`, a runnable task or NULL, should go on. */
+static __always_inline bool take_next(u32 domain, const struct task *prev, u64 now)
+{
+	bool prev_goes_first = prev && prev->queue == QUEUE_FIRST;
+	bool prev_is_primary = prev && prev->queue == QUEUE_PRIMARY;
+	u32 primary_length;
+
+	if (take_urgent(domain, now, prev_goes_first))
+		return false;
+	if (prev_goes_first)
+		return true;
+
+	primary_length = queue_length(domain, QUEUE_PRIMARY);
+	if (take_waiter(domain, now, prev_is_primary || primary_length))
+		return false;
+	if (prev_is_primary || primary_length) {
+		WRITE_ONCE(domain_at(domain)->primary_picked_ns, now);
+		if (take_from_busier_domain(domain, now))
+			return false;
+		if (primary_length &&
+		    (!prev_is_primary || primary_head_is_behind(domain, prev->vtime)) &&
+		    take(domain, QUEUE_PRIMARY))
+			return false;
+	}
+	if (!prev_is_primary && !take_spare(domain))
+		steal(domain, now);
+	return prev_is_primary;
+}
+
+static __always_inline void dispatch(u32 cpu, struct task_struct *prev)
+{
+	bool in_probe = may_be_in_probe(bpf_get_current_task_btf());
+	struct run *run = &cpu_at(cpu)->run;
+	u64 now = bpf_ktime_get_ns();
+	struct task *task;
+
+	if (!prev || !(prev->scx.flags & SCX(ent_flags, TASK_QUEUED)) || !(task = task_of(prev))) {
+		take_next(domain_of(cpu), NULL, now);
+		return;
+	}
+	if (in_probe && !run->at_boundary && now - run->started_ns < PROBE_PATIENCE_NS) {
+		run->yield_after_call = true;
+		set_slice(prev, PROBE_GRACE_NS);
+		return;
+	}
+	settle_run(prev, task, cpu, now);
+	if (take_next(domain_of(cpu), task, now)) {
+		start_run(prev, task, cpu, now);
+		set_slice(prev, settings.slice_ns);
+	}
+}

@@ -1,0 +1,124 @@
+/*
+ * The guard: when a task must stop, and how it is stopped.
+ *
+ * A task that waits inside the kernel may own a lock that the consumer needs, or block RCU. So a
+ * task is made to wait only at a boundary: at the end of a system call, or in user mode. Preempted
+ * anywhere else, or woken, it goes to the primary queue and is stopped when its call ends.
+ */
+#pragma once
+
+#include "blame.h"
+#include "compat.h"
+#include "rings.h"
+
+/* How long a CPU looks for its own kick to arrive. It takes well under a microsecond. */
+#define KICK_POLLS 2048
+/* Page faults and signals make events with no call. This much in one run is not incidental. */
+#define INCIDENTAL_BYTES KIB
+
+/*
+ * The `migration_disabled` count that a scheduler callback adds to the current task: 1, or 0 on
+ * some kernels. It is the least that has been seen.
+ */
+u32 callback_pins = 1;
+
+static __always_inline bool is_held(u32 group)
+{
+	u32 level = READ_ONCE(host.level);
+
+	if (group == GROUP_RESERVED)
+		return level == LEVEL_RED && READ_ONCE(contended.reserve_bytes) <= 0;
+	return level > group;
+}
+
+static __always_inline bool floods(const struct run *run)
+{
+	return run->bytes >= run->bytes_to_flood;
+}
+
+static __always_inline u32 group_of(const struct run *run)
+{
+	return floods(run) ? GROUP_FLOODER : run->group;
+}
+
+/* For a task that has just made events. */
+static __always_inline bool must_stop(const struct run *run)
+{
+	if (run->exempt || READ_ONCE(host.pressure) < PRESSURE_PACE)
+		return false;
+	return is_held(group_of(run)) || (floods(run) && bpf_ktime_get_ns() >= run->turn_ends_ns);
+}
+
+static __always_inline bool make_events(struct run *run, u32 cpu)
+{
+	u64 bytes = observe_rings(cpu);
+
+	run->bytes += bytes;
+	if (bytes && run->group == GROUP_RESERVED && READ_ONCE(host.level) == LEVEL_RED)
+		__sync_fetch_and_sub(&contended.reserve_bytes, bytes);
+	return bytes;
+}
+
+/*
+ * Runs with preemption off. The kick is an interrupt to this CPU, which empties the slice; the
+ * switch then comes before the task can enter the kernel again. A kick that is late could land
+ * anywhere, so it does not count as a boundary.
+ */
+static __always_inline void stop_at_boundary(struct run *run, u32 cpu)
+{
+	struct task_struct *p = bpf_get_current_task_btf();
+	bool had_slice = READ_ONCE(p->scx.slice);
+
+	scx_bpf_kick_cpu(cpu, SCX(kick_flags, KICK_PREEMPT));
+	bpf_repeat(KICK_POLLS) {
+		if (!READ_ONCE(p->scx.slice)) {
+			run->at_boundary = had_slice;
+			break;
+		}
+	}
+}
+
+static __always_inline void guard_call_exit(void)
+{
+	u32 cpu = bpf_get_smp_processor_id();
+	struct run *run = &cpu_at(cpu)->run;
+	bool made_events = make_events(run, cpu);
+
+	/* A real-time task is not ours to stop, but the rings that it fills have been seen. */
+	if (!run->active)
+		return;
+	if (made_events && must_stop(run))
+		stop_at_boundary(run, cpu);
+	else if (run->yield_after_call)
+		scx_bpf_kick_cpu(cpu, SCX(kick_flags, KICK_PREEMPT));
+}
+
+/* Catches a task that makes events with no call. Only user time grows if it is in user mode. */
+static __always_inline void guard_tick(struct task_struct *p)
+{
+	u32 cpu = scx_bpf_task_cpu(p);
+	struct run *run = &cpu_at(cpu)->run;
+	bool in_user_mode = p->utime != run->utime && p->stime == run->stime;
+
+	run->utime = p->utime;
+	run->stime = p->stime;
+	/* A tick for a nohz_full CPU runs elsewhere, and cannot tell where the task is now. */
+	if (cpu != bpf_get_smp_processor_id())
+		return;
+	if (make_events(run, cpu) && in_user_mode && run->bytes > INCIDENTAL_BYTES &&
+	    must_stop(run)) {
+		run->at_boundary = true;
+		set_slice(p, 0);
+	}
+}
+
+/*
+ * From Linux 7.0 a collector's probe can be preempted, with migration disabled. It may own the
+ * CPU's scratch space or a slot in a ring, so it must finish before anything else runs here.
+ */
+static __always_inline bool may_be_in_probe(struct task_struct *current)
+{
+	if (current->migration_disabled < callback_pins)
+		callback_pins = current->migration_disabled;
+	return current->migration_disabled > callback_pins && !(current->flags & PF_KTHREAD);
+}

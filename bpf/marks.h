@@ -1,0 +1,49 @@
+/* How a ring's fill maps to the guard's level and the policy's pressure. Pure. */
+#pragma once
+
+#include "kernel.h"
+
+/* Fills and marks are fractions of a ring's capacity, in these units. */
+#define FILL_FULL 1024
+
+/*
+ * The guard holds three groups of tasks, each between two marks. A level is the number of groups
+ * that are held: the most to blame stop first and start last.
+ */
+enum level {
+	LEVEL_OPEN,
+	LEVEL_HOLD,  /* tasks that flood */
+	LEVEL_AMBER, /* and those that make events in a cgroup that floods */
+	LEVEL_RED,   /* and every task that makes events */
+};
+
+struct marks {
+	u32 release;
+	u32 hold;
+	u32 amber;
+	u32 red;
+};
+
+/* Pressure is fill relative to the hold mark, so that one policy suits rings of any size. */
+#define PRESSURE_HOLD 256
+/* Below this the consumer may run dry, so nobody is slowed. */
+#define PRESSURE_PACE 128
+/* Below this nothing that CPUs share is written. */
+#define PRESSURE_WATCH 32
+
+static __always_inline u32 pressure_at(const struct marks *marks, u32 fill)
+{
+	return fill * PRESSURE_HOLD / max(marks->hold, 1);
+}
+
+/* Each level starts at one mark, and lasts until the fill is down to the mark below it. */
+static __always_inline u32 level_at(const struct marks *marks, u32 fill, u32 level)
+{
+	if (fill >= marks->red || (level >= LEVEL_RED && fill > marks->amber))
+		return LEVEL_RED;
+	if (fill >= marks->amber || (level >= LEVEL_AMBER && fill > marks->hold))
+		return LEVEL_AMBER;
+	if (fill >= marks->hold || (level >= LEVEL_HOLD && fill > marks->release))
+		return LEVEL_HOLD;
+	return LEVEL_OPEN;
+}

@@ -1,0 +1,201 @@
+/* The queues of each cache domain: putting a task in one, and finding a CPU for it. */
+#pragma once
+
+#include "guard.h"
+
+/* With more tasks in a queue than can each have a turn in this time, turns shrink. */
+#define ROUND_NS (500 * MSEC)
+#define SHORTEST_TURN_NS (20 * USEC)
+/* How far a waking task must be behind the running one, in virtual time, to preempt it. */
+#define WAKE_MARGIN_NS MSEC
+/* How many of a domain's CPUs a task that goes first looks at, for one to preempt. */
+#define MAX_VICTIMS 64
+#define NICE_0_WEIGHT 100
+
+static __always_inline u64 dsq_of(u32 domain, u32 queue)
+{
+	return domain * QUEUE_SLOTS + queue;
+}
+
+static __always_inline u32 queue_length(u32 domain, u32 queue)
+{
+	s32 length = scx_bpf_dsq_nr_queued(dsq_of(domain, queue));
+
+	return length > 0 ? length : 0;
+}
+
+static __always_inline bool is_held_queue(u32 queue)
+{
+	return queue >= QUEUE_HELD && queue < QUEUE_FIRST;
+}
+
+/* The non-primary queues and the held ones. */
+static __always_inline bool is_waiting_queue(u32 queue)
+{
+	return queue > QUEUE_PRIMARY && queue < QUEUE_FIRST;
+}
+
+static __always_inline u64 configured_wait_ns(u32 queue)
+{
+	u64 index = bounded(queue, QUEUE_SLOTS);
+
+	/* A held queue has no waiting time. This is about how long a turn takes to drain. */
+	return index < BACKBONE_QUEUES ? settings.wait_ns[index] : 4 * settings.turn_ns;
+}
+
+/* A crowded queue's waiting time and its turn shrink together, so its budget stays the same. */
+static __always_inline u64 shrunk(u64 time_ns, u32 queue, u32 length)
+{
+	u64 round_ns = configured_wait_ns(queue) * length * settings.domain_count;
+
+	if (round_ns <= ROUND_NS)
+		return time_ns;
+	return time_ns * ROUND_NS / round_ns;
+}
+
+static __always_inline u64 wait_ns_of(u32 queue, u32 length)
+{
+	return max(shrunk(configured_wait_ns(queue), queue, length), 1);
+}
+
+static __always_inline u64 turn_ns_of(u32 queue, u32 length)
+{
+	return max(shrunk(settings.turn_ns, queue, length), SHORTEST_TURN_NS);
+}
+
+static __always_inline u64 *picked_ns_of(u32 queue)
+{
+	return &contended.picked_ns[bounded(queue, QUEUE_SLOTS)];
+}
+
+/* Nobody waits for a budget while the consumer could run dry. */
+static __always_inline bool rings_have_slack(void)
+{
+	return READ_ONCE(host.pressure) < PRESSURE_PACE;
+}
+
+/* Whether an idle CPU would take a task from a waiting queue now. */
+static __always_inline bool is_ready(u32 queue, u32 length, u64 now)
+{
+	if (is_held_queue(queue))
+		return !is_held(queue - QUEUE_HELD);
+	return !is_held(GROUP_FLOODER) &&
+	       (rings_have_slack() ||
+		excess(now, READ_ONCE(*picked_ns_of(queue))) >= wait_ns_of(queue, length));
+}
+
+/* Virtual time runs apart in each domain. A task keeps its lead or lag, and a slice of credit. */
+static __always_inline void rebase_vtime(struct task *task, u32 domain)
+{
+	u64 clock = READ_ONCE(domain_at(domain)->vtime);
+
+	if (task->domain != domain) {
+		task->vtime += clock - READ_ONCE(domain_at(task->domain)->vtime);
+		task->domain = domain;
+	}
+	if ((s64)(task->vtime - (clock - settings.slice_ns)) < 0)
+		task->vtime = clock - settings.slice_ns;
+}
+
+/* Held tasks take turns by cgroup, then by task: each cgroup numbers its own from the current turn. */
+static __always_inline u64 draw_ticket(struct task_struct *p, u32 group, u32 length)
+{
+	struct cgroup_debt *cgroup = cgroup_debt_of(p);
+	u64 index = bounded(group, GROUPS);
+	u64 current = READ_ONCE(contended.ticket[index]);
+	u64 last = current + length * settings.domain_count;
+
+	if (!cgroup)
+		return last + 1;
+	cgroup->ticket[index] = min(max(cgroup->ticket[index], current), last) + 1;
+	return cgroup->ticket[index];
+}
+
+static __always_inline void set_flag(u32 *flag)
+{
+	if (!READ_ONCE(*flag))
+		WRITE_ONCE(*flag, true);
+}
+
+static __always_inline void insert(struct task_struct *p, struct task *task, u32 domain, u64 flags)
+{
+	u64 dsq = dsq_of(domain, task->queue);
+
+	if (task->queue == QUEUE_PRIMARY) {
+		rebase_vtime(task, domain);
+		dsq_insert_ordered(p, dsq, settings.slice_ns, task->vtime, flags);
+	} else if (is_held_queue(task->queue)) {
+		task->ticket = draw_ticket(p, task->queue - QUEUE_HELD,
+					   queue_length(domain, task->queue));
+		dsq_insert_ordered(p, dsq, settings.slice_ns, task->ticket, flags);
+	} else {
+		dsq_insert(p, dsq, settings.slice_ns, flags);
+	}
+	set_flag(&domain_at(domain)->may_have_tasks);
+	if (is_waiting_queue(task->queue))
+		set_flag(&domain_at(domain)->may_have_waiters);
+}
+
+static __always_inline bool wake_idle_cpu(struct task_struct *p)
+{
+	s32 home = scx_bpf_task_cpu(p), cpu = home;
+
+	if (!scx_bpf_test_and_clear_cpu_idle(home))
+		cpu = scx_bpf_pick_idle_cpu(p->cpus_ptr, 0);
+	/* The idle mask can miss a CPU that was claimed and then given nothing. */
+	scx_bpf_kick_cpu(cpu >= 0 ? cpu : home, SCX(kick_flags, KICK_IDLE));
+	return cpu >= 0;
+}
+
+/* Takes a CPU for a task that goes first: a paced task's if there is one, or else any ordinary one's. */
+static __always_inline void preempt_for_first(struct task_struct *p)
+{
+	s32 home = scx_bpf_task_cpu(p), cpu = home, victim = -1;
+
+	bpf_repeat(MAX_VICTIMS) {
+		struct run *run = &cpu_at(cpu)->run;
+
+		if (run->active && !run->exempt && bpf_cpumask_test_cpu(cpu, p->cpus_ptr)) {
+			if (victim < 0 || run->paced)
+				victim = cpu;
+			if (run->paced)
+				break;
+		}
+		cpu = settings.next_cpu_in_domain[bounded(cpu, MAX_CPUS)];
+		if (cpu == home)
+			break;
+	}
+	/* A per-CPU kernel thread is brief, and may take even the consumer's CPU. */
+	if (victim < 0 && p->nr_cpus_allowed == 1)
+		victim = home;
+	if (victim >= 0)
+		scx_bpf_kick_cpu(victim, SCX(kick_flags, KICK_PREEMPT));
+}
+
+static __always_inline void preempt_for_waker(struct task_struct *p, struct task *task, u64 now)
+{
+	s32 cpu = scx_bpf_task_cpu(p);
+	struct run *run = &cpu_at(cpu)->run;
+	s64 lag_ns = run->vtime + excess(now, run->started_ns) - task->vtime;
+
+	if (run->active && !run->exempt && (run->paced || lag_ns > (s64)WAKE_MARGIN_NS))
+		scx_bpf_kick_cpu(cpu, SCX(kick_flags, KICK_PREEMPT));
+}
+
+/* Sees that some CPU comes for a task that has just been queued. */
+static __always_inline void find_cpu(struct task_struct *p, struct task *task, u32 domain,
+				     u64 flags, u64 now)
+{
+	if (is_waiting_queue(task->queue) &&
+	    !is_ready(task->queue, queue_length(domain, task->queue), now))
+		return;
+
+	if (flags & SCX(enq_flags, ENQ_LAST))
+		scx_bpf_kick_cpu(scx_bpf_task_cpu(p), 0);
+	else if (wake_idle_cpu(p))
+		return;
+	else if (task->queue == QUEUE_FIRST)
+		preempt_for_first(p);
+	else if (flags & SCX(enq_flags, ENQ_WAKEUP))
+		preempt_for_waker(p, task, now);
+}

@@ -1,0 +1,284 @@
+/* Reads the collectors' rings: this CPU's on every call, and all of them from the timer. */
+#pragma once
+
+#include "feed.h"
+#include "state.h"
+
+#define NO_RING 0xffff
+/* A published feed that is silent for this long holds nobody. */
+#define HEARTBEAT_TIMEOUT_NS SECOND
+/* What a call is charged when a publisher cannot tell how much was written. */
+#define NOMINAL_CALL_BYTES 128
+/* A consumer has stalled if it drains less than this part of a ring in stall_timeout. */
+#define STALL_FLOOR_DIVISOR 64
+/* A ring this full may refuse an event, and a task that is refused moves no position. */
+#define FILL_BRIMMING (FILL_FULL - FILL_FULL / 16)
+#define DRAIN_SAMPLE_NS (32 * MSEC)
+
+enum health { HEALTHY, STALLED, SILENT };
+
+/* The scheduler's side of a feed. The daemon resets it before it sets the slot's bit. */
+struct watch {
+	/* From the daemon. */
+	struct marks marks;
+	u32 kind;
+	u32 ring_count;
+	u64 capacity_bytes; /* of the smallest ring */
+	u16 ring_of_cpu[MAX_CPUS];
+	/* The most that a ring grew between two looks. The daemon derives the marks from it. */
+	u64 largest_step_bytes;
+	u32 health;
+	u32 padding[5];
+	/* From the timer. */
+	u32 level;
+	u32 fill;
+	u32 peak_fill;
+	u32 stalls;
+	u64 consumed_bytes;
+	u64 drain_bytes_per_s;
+	u64 sample_bytes, sample_ns;
+	u64 progress_bytes, progress_ns;
+} watches[MAX_FEEDS] __own_cache_line;
+
+struct feed_map {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(map_flags, BPF_F_MMAPABLE);
+	__uint(max_entries, 1);
+	__type(key, u32);
+	__type(value, struct feed);
+} no_feed SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
+	__uint(max_entries, MAX_FEEDS);
+	__type(key, u32);
+	__array(values, struct feed_map);
+} feeds SEC(".maps");
+
+/* Takes the place of a departed collector's rings, in one batch: each deletion would wait for RCU. */
+struct ring_map {
+	__uint(type, BPF_MAP_TYPE_RINGBUF);
+	__uint(max_entries, 64 * 1024);
+} no_ring SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
+	__uint(max_entries, MAX_FEEDS * MAX_RINGS);
+	__type(key, u32);
+	__array(values, struct ring_map);
+} live_rings SEC(".maps");
+
+/* For each ring, the position up to which tasks have been charged. Only its own CPUs touch it. */
+struct cursor {
+	u64 charged_bytes;
+	u64 padding[7];
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, MAX_FEEDS * MAX_RINGS);
+	__type(key, u32);
+	__type(value, struct cursor);
+} cursors SEC(".maps");
+
+static __always_inline struct watch *watch_at(u32 slot)
+{
+	return &watches[bounded(slot, MAX_FEEDS)];
+}
+
+static __always_inline struct feed *feed_at(u32 slot)
+{
+	void *map = bpf_map_lookup_elem(&feeds, &slot);
+	u32 zero = 0;
+
+	return map ? bpf_map_lookup_elem(map, &zero) : NULL;
+}
+
+static __always_inline bool may_hold(const struct watch *watch)
+{
+	return watch->health == HEALTHY || (watch->health == STALLED && settings.hold_on_stall);
+}
+
+static __always_inline u32 fill_of(u64 fill_bytes, u64 capacity_bytes)
+{
+	return min(fill_bytes, capacity_bytes) * FILL_FULL / max(capacity_bytes, 1);
+}
+
+/* Takes the bytes that nobody has been charged for. */
+static __always_inline u64 claim_bytes(struct watch *watch, u32 key, u64 produced_bytes)
+{
+	struct cursor *cursor = bpf_map_lookup_elem(&cursors, &key);
+	u64 charged, step;
+
+	if (!cursor)
+		return 0;
+	charged = READ_ONCE(cursor->charged_bytes);
+	if (produced_bytes <= charged ||
+	    __sync_val_compare_and_swap(&cursor->charged_bytes, charged, produced_bytes) != charged)
+		return 0;
+	/* The first look at a ring only finds out where it is. */
+	step = charged ? produced_bytes - charged : 1;
+	if (step > watch->largest_step_bytes)
+		watch->largest_step_bytes = step;
+	return step;
+}
+
+/* Tells every CPU at once of a ring that has risen. Only the timer lowers these. */
+static __always_inline void raise_alarm(const struct watch *watch, u32 fill)
+{
+	u32 level = level_at(&watch->marks, fill, LEVEL_OPEN);
+	u32 pressure = pressure_at(&watch->marks, fill);
+
+	if (level > READ_ONCE(host.level))
+		WRITE_ONCE(host.level, level);
+	if (pressure >= READ_ONCE(host.pressure) + PRESSURE_WATCH)
+		WRITE_ONCE(host.pressure, pressure);
+}
+
+/* Looks at the ring that a CPU writes to in one feed. Returns the bytes to charge its task. */
+__noinline u64 observe_ring(u32 slot, u32 cpu)
+{
+	struct watch *watch = watch_at(slot);
+	u32 ring = watch->ring_of_cpu[bounded(cpu, MAX_CPUS)];
+	u32 key = slot * MAX_RINGS + ring, fill;
+	u64 bytes;
+
+	if (ring == NO_RING || !may_hold(watch))
+		return 0;
+
+	if (watch->kind == FEED_LIVE) {
+		void *map = bpf_map_lookup_elem(&live_rings, &key);
+		u64 produced;
+
+		if (!map)
+			return 0;
+		produced = bpf_ringbuf_query(map, BPF_RB_PROD_POS);
+		bytes = claim_bytes(watch, key, produced);
+		if (!bytes && READ_ONCE(host.level) < LEVEL_RED)
+			return 0;
+		fill = fill_of(excess(produced, bpf_ringbuf_query(map, BPF_RB_CONS_POS)),
+			       watch->capacity_bytes);
+		bytes = max(bytes, fill >= FILL_BRIMMING);
+	} else {
+		struct feed *feed = feed_at(slot);
+		struct feed_ring *numbers;
+
+		if (!feed)
+			return 0;
+		numbers = &feed->rings[bounded(ring, MAX_RINGS)];
+		fill = fill_of(numbers->fill_bytes, numbers->capacity_bytes);
+		bytes = numbers->produced_bytes ? claim_bytes(watch, key, numbers->produced_bytes) :
+						  NOMINAL_CALL_BYTES;
+		/* The numbers lag, so near the marks any call may have made an event. */
+		bytes = max(bytes, pressure_at(&watch->marks, fill) >= PRESSURE_PACE);
+	}
+	raise_alarm(watch, fill);
+	return bytes;
+}
+
+/* The same, for every feed. */
+__noinline u64 observe_rings(u32 cpu)
+{
+	u32 slots = READ_ONCE(host.feeds);
+	u64 bytes = 0;
+
+	for (u32 slot = 0; slot < MAX_FEEDS && slots >> slot; slot++)
+		if (slots & (1 << slot))
+			bytes += observe_ring(slot, cpu);
+	return bytes;
+}
+
+struct survey {
+	u64 consumed_bytes;
+	u32 slot;
+	u32 fill;
+};
+
+static long survey_ring(u64 ring, struct survey *survey)
+{
+	struct feed *feed = feed_at(survey->slot);
+	u32 key = survey->slot * MAX_RINGS + ring;
+	struct feed_ring *numbers;
+
+	if (!feed)
+		return 1;
+	numbers = &feed->rings[bounded(ring, MAX_RINGS)];
+	if (watch_at(survey->slot)->kind == FEED_LIVE) {
+		void *map = bpf_map_lookup_elem(&live_rings, &key);
+		u64 consumed;
+
+		if (!map)
+			return 0;
+		consumed = bpf_ringbuf_query(map, BPF_RB_CONS_POS);
+		numbers->produced_bytes = bpf_ringbuf_query(map, BPF_RB_PROD_POS);
+		numbers->fill_bytes = excess(numbers->produced_bytes, consumed);
+	}
+	survey->consumed_bytes += numbers->produced_bytes - numbers->fill_bytes;
+	survey->fill = max(survey->fill, fill_of(numbers->fill_bytes, numbers->capacity_bytes));
+	return 0;
+}
+
+/* The consumer's best rate shows only while it has a backlog. */
+static __always_inline void measure_drain(struct watch *watch, u64 drained_bytes, u64 elapsed_ns)
+{
+	u64 rate;
+
+	watch->sample_bytes += drained_bytes;
+	watch->sample_ns += elapsed_ns;
+	if (watch->sample_ns < DRAIN_SAMPLE_NS)
+		return;
+	rate = watch->sample_bytes * (SECOND / USEC) / (watch->sample_ns / USEC);
+	if (rate)
+		watch->drain_bytes_per_s =
+			watch->drain_bytes_per_s ? (3 * watch->drain_bytes_per_s + rate) / 4 : rate;
+	watch->sample_bytes = 0;
+	watch->sample_ns = 0;
+}
+
+static __always_inline bool has_stalled(struct watch *watch, u64 drained_bytes, u64 now)
+{
+	watch->progress_bytes += drained_bytes;
+	if (!watch->progress_ns || pressure_at(&watch->marks, watch->fill) < PRESSURE_PACE ||
+	    watch->progress_bytes >= watch->capacity_bytes / STALL_FLOOR_DIVISOR) {
+		watch->progress_bytes = 0;
+		watch->progress_ns = now;
+	}
+	return now - watch->progress_ns >= settings.stall_timeout_ns;
+}
+
+/* Reads every ring of a feed, and brings its watch up to date. Returns the bytes drained. */
+__noinline u64 survey_feed(u32 slot, u64 now, u64 elapsed_ns)
+{
+	struct watch *watch = watch_at(slot);
+	struct survey survey = { .slot = slot };
+	struct feed *feed = feed_at(slot);
+	u32 health = HEALTHY;
+	u64 drained = 0;
+
+	if (!feed)
+		return 0;
+	bpf_loop(watch->ring_count, survey_ring, &survey, 0);
+
+	/* The total wraps, and steps back when a publisher gives no position. */
+	if (watch->progress_ns && (s64)(survey.consumed_bytes - watch->consumed_bytes) > 0)
+		drained = survey.consumed_bytes - watch->consumed_bytes;
+	if (pressure_at(&watch->marks, min(watch->fill, survey.fill)) >= PRESSURE_WATCH)
+		measure_drain(watch, drained, elapsed_ns);
+	watch->consumed_bytes = survey.consumed_bytes;
+	watch->fill = survey.fill;
+	watch->peak_fill = max(watch->peak_fill, survey.fill);
+
+	if (watch->kind == FEED_LIVE)
+		feed->header.heartbeat_ns = now;
+	if (has_stalled(watch, drained, now))
+		health = STALLED;
+	if (excess(now, feed->header.heartbeat_ns) > HEARTBEAT_TIMEOUT_NS)
+		health = SILENT;
+	if (health != watch->health) {
+		watch->stalls += health == STALLED;
+		watch->health = health;
+	}
+	/* A CPU may have seen a peak that is already past: its level lasts all the same. */
+	watch->level = level_at(&watch->marks, survey.fill, READ_ONCE(host.level));
+	return drained;
+}

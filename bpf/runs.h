@@ -1,0 +1,91 @@
+/* One stay of a task on a CPU: starting it, accounting for it, and where the task goes after. */
+#pragma once
+
+#include "queues.h"
+#include "rules.h"
+
+static __always_inline u32 policy_queue(const struct task *task, const struct run *run)
+{
+	struct rules_input in = {
+		.floods = floods(run),
+		.pressure = READ_ONCE(host.pressure),
+		.task_bytes_per_s = bytes_per_cpu_second(task),
+		.drain_bytes_per_s = READ_ONCE(host.drain_bytes_per_s),
+		.turn_ns = settings.turn_ns,
+		.queue_count = settings.queue_count,
+		.cpu_count = settings.cpu_count,
+	};
+
+	for (int queue = 0; queue < BACKBONE_QUEUES; queue++)
+		in.wait_ns[queue] = settings.wait_ns[queue];
+	return rules_queue(&in);
+}
+
+/* Where a task goes that may not be made to wait. */
+static __always_inline u32 prompt_queue(struct task_struct *p, struct task *task)
+{
+	return goes_first(p, task) ? QUEUE_FIRST : QUEUE_PRIMARY;
+}
+
+static __always_inline u32 next_queue(struct task_struct *p, struct task *task, struct run *run)
+{
+	if (!run->at_boundary || run->exempt)
+		return prompt_queue(p, task);
+	if (is_held(group_of(run)))
+		return QUEUE_HELD + group_of(run);
+	return policy_queue(task, run);
+}
+
+static __noinline void start_run(struct task_struct *p, struct task *task, u32 cpu_id, u64 now)
+{
+	struct cpu *cpu = cpu_at(cpu_id);
+	struct run *run = &cpu->run;
+	struct domain *domain = domain_at(domain_of(cpu_id));
+	u64 turn_ns = excess(settings.turn_ns, task->turn_used_ns);
+
+	rebase_vtime(task, domain_of(cpu_id));
+	if (task->queue == QUEUE_PRIMARY && (s64)(task->vtime - domain->vtime) > 0)
+		WRITE_ONCE(domain->vtime, task->vtime);
+	if (task->slept_ns)
+		fade_debt(task, excess(now, task->slept_ns));
+	task->slept_ns = 0;
+
+	run->paced = is_waiting_queue(task->queue);
+	if (run->paced)
+		turn_ns = cpu->next_turn_ns;
+	/* An overdue task ran out of turn, with no time, and does not move the tickets on. */
+	if (is_held_queue(task->queue) && turn_ns) {
+		u64 *ticket = &contended.ticket[bounded(task->queue - QUEUE_HELD, GROUPS)];
+
+		WRITE_ONCE(*ticket, max(*ticket, task->ticket));
+	}
+	task->turn_used_ns = excess(settings.turn_ns, turn_ns);
+	task->queue = prompt_queue(p, task);
+
+	run->started_ns = now;
+	run->turn_ends_ns = now + turn_ns;
+	run->vtime = task->vtime;
+	run->utime = p->utime;
+	run->stime = p->stime;
+	run->bytes = 0;
+	run->exempt = is_exempt(p, task);
+	run->at_boundary = false;
+	run->yield_after_call = false;
+	judge(p, task, run, now);
+	run->active = true;
+}
+
+/* Charges the task for the run so far, and decides its queue. */
+static __noinline void settle_run(struct task_struct *p, struct task *task, u32 cpu, u64 now)
+{
+	struct run *run = &cpu_at(cpu)->run;
+	u64 ran_ns = excess(now, run->started_ns);
+
+	make_events(run, cpu);
+	charge(task, run->bytes, ran_ns);
+	task->vtime += ran_ns * NICE_0_WEIGHT / max(p->scx.weight, 1);
+	task->turn_used_ns = run->at_boundary ? 0 : task->turn_used_ns + ran_ns;
+	run->started_ns = now;
+	judge(p, task, run, now);
+	task->queue = next_queue(p, task, run);
+}

@@ -1,0 +1,209 @@
+/*
+ * The timer lowers the guard's level, notices a stall, and wakes idle CPUs for tasks whose wait is
+ * over. Stopping a flood does not depend on it, so a paused CPU costs throughput and no events.
+ */
+#pragma once
+
+#include "dispatch.h"
+
+#define CALM_PERIOD_NS (100 * MSEC)
+#define SLOWEST_BUSY_PERIOD_NS MSEC
+#define FASTEST_BUSY_PERIOD_NS (200 * USEC)
+/* Assumed until a consumer has had a backlog. */
+#define DEFAULT_DRAIN_BYTES_PER_S (4096 * KIB)
+/* The reserve gets this part of what is drained, up to this part of the fullest feed's ring. */
+#define RESERVE_DRAIN_DIVISOR 4
+#define RESERVE_RING_DIVISOR 16
+/* How many tasks at the head of each queue get a CPU woken. */
+#define WAKES_PER_QUEUE 4
+
+struct timer_slot {
+	struct bpf_timer timer;
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, u32);
+	__type(value, struct timer_slot);
+} timer_slot SEC(".maps");
+
+struct timer_state {
+	u64 fired_ns;
+	u64 waiters_seen_ns;
+	u64 searched_ns;
+	u64 firings;
+	u32 busy;
+	u32 running;
+} timer_state __own_cache_line;
+
+struct host_survey {
+	u64 now, elapsed_ns;
+	u64 drained_bytes;
+	u32 level, pressure;
+	u32 fullest_slot;
+};
+
+static long survey_slot(u64 slot, struct host_survey *survey)
+{
+	struct watch *watch = watch_at(slot);
+	u64 drained_bytes;
+	u32 pressure;
+
+	if (!(READ_ONCE(host.feeds) & (1 << slot)))
+		return 0;
+	drained_bytes = survey_feed(slot, survey->now, survey->elapsed_ns);
+	if (!may_hold(watch))
+		return 0;
+	survey->level = max(survey->level, watch->level);
+	pressure = pressure_at(&watch->marks, watch->fill);
+	if (pressure >= survey->pressure) {
+		survey->pressure = pressure;
+		survey->fullest_slot = slot;
+		survey->drained_bytes = drained_bytes;
+	}
+	return 0;
+}
+
+/* The fullest ring decides. Returns the period that wakes producers before its consumer runs dry. */
+__noinline u64 update_guard(u64 now, u64 elapsed_ns)
+{
+	struct host_survey survey = { .now = now, .elapsed_ns = elapsed_ns };
+	u64 drain, slack_bytes;
+	s64 reserve, reserve_cap;
+	struct watch *fullest;
+
+	bpf_loop(MAX_FEEDS, survey_slot, &survey, 0);
+	fullest = watch_at(survey.fullest_slot);
+	drain = fullest->drain_bytes_per_s ?: DEFAULT_DRAIN_BYTES_PER_S;
+
+	if (host.level >= LEVEL_HOLD)
+		host.hold_ns += elapsed_ns;
+	if (host.level == LEVEL_RED)
+		host.red_ns += elapsed_ns;
+	WRITE_ONCE(host.level, survey.level);
+	WRITE_ONCE(host.pressure, survey.pressure);
+	WRITE_ONCE(host.drain_bytes_per_s, drain);
+
+	reserve_cap = fullest->capacity_bytes / RESERVE_RING_DIVISOR;
+	reserve = READ_ONCE(contended.reserve_bytes) + survey.drained_bytes / RESERVE_DRAIN_DIVISOR;
+	WRITE_ONCE(contended.reserve_bytes,
+		   survey.level < LEVEL_RED || reserve > reserve_cap ? reserve_cap : reserve);
+	if (survey.pressure < PRESSURE_WATCH)
+		contended.typical_debt_bytes = faded(contended.typical_debt_bytes, elapsed_ns);
+
+	slack_bytes = fullest->capacity_bytes * fullest->marks.hold / FILL_FULL * PRESSURE_PACE /
+		      PRESSURE_HOLD;
+	return min(max(slack_bytes / 4 * SECOND / drain, FASTEST_BUSY_PERIOD_NS),
+		   SLOWEST_BUSY_PERIOD_NS);
+}
+
+/* Returns whether the queue has tasks. */
+__noinline int wake_for_queue(u32 domain, u32 queue, u64 now)
+{
+	u32 length = queue_length(domain, queue), wakes = 1;
+	struct task_struct *p;
+
+	if (!length)
+		return false;
+	if (is_waiting_queue(queue) && !is_ready(queue, length, now)) {
+		if (!sweep_is_due(domain, now))
+			return true;
+	} else if (queue >= QUEUE_HELD || rings_have_slack()) {
+		wakes = WAKES_PER_QUEUE;
+	}
+
+	bpf_rcu_read_lock();
+	bpf_for_each(scx_dsq, p, dsq_of(domain, queue), 0)
+		if (!wake_idle_cpu(p) || !--wakes)
+			break;
+	bpf_rcu_read_unlock();
+	return true;
+}
+
+/* Returns whether any task waits in the domain. */
+__noinline int wake_domain(u32 domain, u64 now)
+{
+	struct domain *state = domain_at(domain);
+	bool has_waiters = false;
+
+	for (u32 queue = 0; queue < QUEUES; queue++) {
+		if (!wake_for_queue(domain, queue, now))
+			continue;
+		set_flag(&state->may_have_tasks);
+		has_waiters |= is_waiting_queue(queue);
+	}
+	return has_waiters;
+}
+
+static int on_timer(void *map, u32 *key, struct timer_slot *slot)
+{
+	u64 now = bpf_ktime_get_ns(), period_ns;
+	bool search_all;
+	u32 offset;
+
+	/* A restart from another CPU can overlap a firing. */
+	if (__sync_lock_test_and_set(&timer_state.running, true))
+		return 0;
+	period_ns = update_guard(now, excess(now, timer_state.fired_ns));
+	timer_state.fired_ns = now;
+	timer_state.firings++;
+
+	/* Now and then, trust no flag: one may have been cleared just as a task was queued. */
+	search_all = excess(now, timer_state.searched_ns) >= CALM_PERIOD_NS;
+	if (search_all)
+		timer_state.searched_ns = now;
+
+	/* Start at a different domain each time: they compete for one budget. */
+	bpf_for(offset, 0, settings.domain_count) {
+		u32 domain = (timer_state.firings + offset) % settings.domain_count;
+		struct domain *state = domain_at(domain);
+
+		if (!search_all && !READ_ONCE(state->may_have_waiters))
+			continue;
+		if (wake_domain(domain, now)) {
+			set_flag(&state->may_have_waiters);
+			WRITE_ONCE(timer_state.waiters_seen_ns, now);
+		} else if (search_all && !timer_state.busy) {
+			WRITE_ONCE(state->may_have_waiters, false);
+		}
+	}
+	if (READ_ONCE(host.pressure) >= PRESSURE_PACE)
+		WRITE_ONCE(timer_state.waiters_seen_ns, now);
+	timer_state.busy = excess(now, READ_ONCE(timer_state.waiters_seen_ns)) < CALM_PERIOD_NS;
+	__sync_lock_test_and_set(&timer_state.running, false);
+	bpf_timer_start(&slot->timer, timer_state.busy ? period_ns : CALM_PERIOD_NS, 0);
+	return 0;
+}
+
+static __always_inline struct bpf_timer *the_timer(void)
+{
+	u32 zero = 0;
+
+	return bpf_map_lookup_elem(&timer_slot, &zero);
+}
+
+/* A task has begun to wait: leave the calm period. */
+static __always_inline void hurry_timer(u64 now)
+{
+	struct bpf_timer *timer;
+
+	if (READ_ONCE(timer_state.busy) || !(timer = the_timer()))
+		return;
+	WRITE_ONCE(timer_state.busy, true);
+	WRITE_ONCE(timer_state.waiters_seen_ns, now);
+	bpf_timer_start(timer, FASTEST_BUSY_PERIOD_NS, 0);
+}
+
+static __always_inline s32 start_timer(void)
+{
+	struct bpf_timer *timer = the_timer();
+
+	if (!timer)
+		return -ENOMEM;
+	timer_state.fired_ns = bpf_ktime_get_ns();
+	if (bpf_timer_init(timer, &timer_slot, CLOCK_MONOTONIC) ||
+	    bpf_timer_set_callback(timer, on_timer))
+		return -ENOMEM;
+	return bpf_timer_start(timer, 0, 0);
+}

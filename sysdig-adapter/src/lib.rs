@@ -1,0 +1,52 @@
+//! Finds the rings and counters of a collector that is built on the Falco libraries, such as Falco
+//! or sysdig, and runs their modern_bpf driver.
+
+use std::io;
+
+use aegis_feed::{
+    Adapter, Counter, Counters, Descriptors, Offer, Process, Registration, Source, bpf,
+};
+
+/// The adapter for Falco and sysdig.
+pub struct Sysdig;
+
+impl Adapter for Sysdig {
+    fn recognise(&self, process: &Process) -> io::Result<Option<Offer>> {
+        // Both arrays are indexed by CPU.
+        let (Some(rings), Some(counters)) = (
+            process.map("ringbuf_maps", bpf::ARRAY_OF_MAPS),
+            process.map("counter_maps", bpf::ARRAY),
+        ) else {
+            return Ok(None);
+        };
+        Ok(Some(Offer {
+            registration: Registration {
+                name: process.name.clone(),
+                source: Source::Live {
+                    counters: counter_layout(),
+                },
+            },
+            descriptors: Descriptors {
+                rings: Some(rings.fd.try_clone()?),
+                counters: Some(counters.fd.try_clone()?),
+                consumer: None,
+            },
+        }))
+    }
+}
+
+/// The first two counts are in the same place in every release. Later ones move.
+fn counter_layout() -> Counters {
+    let at = |offset: u32| Counter {
+        offset,
+        ..Counter::default()
+    };
+    Counters {
+        events: Some(at(0)),
+        drops: Some(at(8)),
+        other_drops: Some(Counter {
+            field: Some("n_drops_max_event_size".into()),
+            ..Counter::default()
+        }),
+    }
+}

@@ -1,0 +1,8 @@
+//! Compiles the stand-in collector and the rival scheduler.
+
+#[path = "../../bpf/compile.rs"]
+mod compile;
+
+fn main() -> anyhow::Result<()> {
+    compile::skeletons("../../bpf", &[("bpf", "standin"), ("bpf", "rival")])
+}

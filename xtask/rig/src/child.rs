@@ -1,0 +1,144 @@
+//! A process that the rig has started, and waiting for things to happen.
+
+use std::fs;
+use std::os::unix::process::CommandExt;
+use std::process::{Command, ExitStatus};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use nix::libc;
+use nix::sys::signal::{Signal, kill, killpg};
+use nix::unistd::Pid;
+use tempfile::NamedTempFile;
+
+/// The unprivileged user that floods run as.
+pub const NOBODY: u32 = 65534;
+/// Only a fault takes this long, even under emulation. Nothing is timed by it.
+const PATIENCE: Duration = Duration::from_secs(180);
+
+/// Fails outside the guest: floods and schedulers must not run on anyone's own machine.
+pub fn in_guest() -> Result<()> {
+    let is_guest = std::env::var_os("AEGIS_GUEST").is_some();
+    ensure!(
+        is_guest,
+        "this runs only in the test guest; use `cargo xtask`"
+    );
+    Ok(())
+}
+
+/// Polls until `check` gives something.
+pub fn wait_for<T>(what: &str, mut check: impl FnMut() -> Result<Option<T>>) -> Result<T> {
+    let began = Instant::now();
+    loop {
+        if let Some(found) = check().with_context(|| format!("waiting for {what}"))? {
+            return Ok(found);
+        }
+        ensure!(began.elapsed() < PATIENCE, "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(50));
+    }
+}
+
+/// Runs `work` ahead of every flood, so that it can take measurements on time.
+pub fn as_real_time<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+    let on_own_thread = || {
+        let (policy, priority) = (
+            libc::SCHED_FIFO | libc::SCHED_RESET_ON_FORK,
+            libc::sched_param { sched_priority: 1 },
+        );
+        // SAFETY: the parameter is a valid struct, which the kernel only reads.
+        nix::Error::result(unsafe { libc::sched_setscheduler(0, policy, &priority) })?;
+        work()
+    };
+    std::thread::scope(|scope| scope.spawn(on_own_thread).join())
+        .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+}
+
+/// Leads a process group, which is killed when this is dropped. Its output goes to a file.
+pub struct Child {
+    process: std::process::Child,
+    output: NamedTempFile,
+}
+
+impl Child {
+    /// Starts the command.
+    pub fn spawn(command: &mut Command) -> Result<Self> {
+        in_guest()?;
+        let output = tempfile::Builder::new().append(true).tempfile()?;
+        let file = output.as_file();
+        command
+            .stdout(file.try_clone()?)
+            .stderr(file.try_clone()?)
+            .process_group(0);
+        let process = command
+            .spawn()
+            .with_context(|| format!("cannot run {command:?}"))?;
+        Ok(Self { process, output })
+    }
+
+    /// Its process id.
+    pub fn pid(&self) -> u32 {
+        self.process.id()
+    }
+
+    /// Signals the process, and not its children.
+    pub fn signal(&self, signal: Signal) -> Result<()> {
+        Ok(kill(Pid::from_raw(self.pid() as i32), signal)?)
+    }
+
+    /// All that it has printed.
+    pub fn output(&self) -> Result<String> {
+        Ok(String::from_utf8_lossy(&fs::read(self.output.path())?).into_owned())
+    }
+
+    /// Whether it is still there.
+    pub fn is_running(&mut self) -> Result<bool> {
+        Ok(self.process.try_wait()?.is_none())
+    }
+
+    /// Waits for it to exit.
+    pub fn wait(&mut self) -> Result<ExitStatus> {
+        wait_for("a process to exit", || Ok(self.process.try_wait()?))
+    }
+
+    /// Waits for it to exit with success.
+    pub fn finish(&mut self) -> Result<()> {
+        let status = self.wait()?;
+        ensure!(
+            status.success(),
+            "it failed ({status}):\n{}",
+            self.output()?
+        );
+        Ok(())
+    }
+
+    /// Waits for it to print `text`.
+    pub fn wait_for_output(&mut self, text: &str) -> Result<()> {
+        let found = wait_for(&format!("{text:?}"), || {
+            let is_running = self.is_running()?;
+            let found = self.output()?.contains(text);
+            ensure!(found || is_running, "the process has exited");
+            Ok(found.then_some(()))
+        });
+        found.with_context(|| self.output().unwrap_or_default())
+    }
+
+    /// The time that its first thread has spent on a CPU.
+    pub fn cpu_time(&self) -> Result<Duration> {
+        let fields = fs::read_to_string(format!("/proc/{}/schedstat", self.pid()))?;
+        let nanos = fields.split(' ').next().unwrap_or_default().parse()?;
+        Ok(Duration::from_nanos(nanos))
+    }
+}
+
+impl Drop for Child {
+    fn drop(&mut self) {
+        // Once reaped, its id may be another's. Until then the group is still ours.
+        if self.is_running().unwrap_or(false) {
+            let group = Pid::from_raw(self.pid() as i32);
+            let _ = killpg(group, Signal::SIGKILL);
+            let _ = self.process.wait();
+            // The guest's init reaps the orphans. The next test must not meet them.
+            let _ = wait_for("a process group to end", || Ok(killpg(group, None).err()));
+        }
+    }
+}

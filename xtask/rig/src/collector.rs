@@ -1,0 +1,161 @@
+//! A running collector, and its own account of what it has lost.
+
+use std::fs;
+use std::process::Command;
+
+use aegis_feed::Process;
+use anyhow::{Context, Result};
+use libbpf_rs::{MapCore, MapFlags, MapHandle};
+
+use crate::child::{Child, wait_for};
+use crate::ring::Ring;
+
+/// The size of each ring, in every test.
+pub const RING_BYTES: u32 = 1 << 20;
+
+/// A collector's counters.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Counts {
+    /// Dropped ones included.
+    pub events: u64,
+    /// Those that found a ring full.
+    pub drops: u64,
+}
+
+impl Counts {
+    /// The counts in one entry of `counter_maps`.
+    pub(crate) fn at_cpu(map: &impl MapCore, cpu: u32) -> Result<Self> {
+        let entry = map
+            .lookup(&cpu.to_ne_bytes(), MapFlags::ANY)?
+            .context("no such CPU")?;
+        Ok(Self {
+            events: u64::from_ne_bytes(entry[..8].try_into()?),
+            drops: u64::from_ne_bytes(entry[8..16].try_into()?),
+        })
+    }
+
+    /// What has been added since `earlier`.
+    pub fn since(self, earlier: Self) -> Self {
+        Self {
+            events: self.events - earlier.events,
+            drops: self.drops - earlier.drops,
+        }
+    }
+}
+
+/// `sinsp-example`, or the stand-in.
+pub struct Collector {
+    /// Its process.
+    pub child: Child,
+    /// Whether it prints the canaries that it sees. The stand-in only counts.
+    pub prints_canaries: bool,
+    counters: MapHandle,
+    rings: Vec<Ring>,
+    /// The ids of its rings.
+    pub ring_ids: Vec<u32>,
+}
+
+/// By id and not by name across the host: two collectors use the same names.
+fn map_of(pid: u32, name: &str) -> Result<MapHandle> {
+    let numbers = fs::read_dir(format!("/proc/{pid}/fd"))?.flatten();
+    numbers
+        .filter_map(|entry| Process::map_id_at(pid, entry.file_name().to_str()?.parse().ok()?))
+        .filter_map(|id| MapHandle::from_map_id(id).ok())
+        .find(|map| map.name() == name)
+        .with_context(|| format!("the collector has no {name}"))
+}
+
+impl Collector {
+    /// The real collector. It captures every system call, and prints each canary that is opened.
+    pub fn sinsp() -> Result<Self> {
+        let filter = "evt.type=openat and evt.dir=< and fd.name contains /canary-";
+        let mut collector = Self::sinsp_with(filter, "%fd.name")?;
+        collector.prints_canaries = true;
+        Ok(collector)
+    }
+
+    /// The real collector, printing the events that match a filter.
+    pub fn sinsp_with(filter: &str, format: &str) -> Result<Self> {
+        let mut command = Command::new("sinsp-example");
+        command.args([
+            "-m",
+            "-a",
+            "-d",
+            &RING_BYTES.to_string(),
+            "-f",
+            filter,
+            "-o",
+            format,
+        ]);
+        let collector = Self::start(&mut command, "-- Start capture")?;
+        // It prints that line first, and attaches its probes after.
+        let first = collector.counts()?;
+        wait_for("the capture to start", || {
+            Ok((collector.counts()?.since(first).events > 200).then_some(()))
+        })?;
+        Ok(collector)
+    }
+
+    /// The stand-in, with the flags of `aegis-rig standin`.
+    pub fn standin(flags: &[&str]) -> Result<Self> {
+        Self::start(
+            Command::new("aegis-rig").arg("standin").args(flags),
+            "ready",
+        )
+    }
+
+    /// Any command that becomes a collector, and then prints `ready`.
+    pub fn start(command: &mut Command, ready: &str) -> Result<Self> {
+        let mut child = Child::spawn(command)?;
+        child.wait_for_output(ready)?;
+        let array = map_of(child.pid(), "ringbuf_maps")?;
+        let mut ring_ids = Vec::new();
+        for cpu in 0..array.max_entries() {
+            let id = array.lookup(&cpu.to_ne_bytes(), MapFlags::ANY)?;
+            ring_ids.extend(id.and_then(|id| Some(u32::from_ne_bytes(id.try_into().ok()?))));
+        }
+        ring_ids.dedup();
+        let rings = ring_ids
+            .iter()
+            .map(|&id| Ring::map(&MapHandle::from_map_id(id)?));
+        Ok(Self {
+            counters: map_of(child.pid(), "counter_maps")?,
+            rings: rings.collect::<Result<_>>()?,
+            prints_canaries: false,
+            ring_ids,
+            child,
+        })
+    }
+
+    /// Its counters, over all CPUs.
+    pub fn counts(&self) -> Result<Counts> {
+        (0..self.counters.max_entries()).try_fold(Counts::default(), |total, cpu| {
+            let counts = Counts::at_cpu(&self.counters, cpu)?;
+            Ok(Counts {
+                events: total.events + counts.events,
+                drops: total.drops + counts.drops,
+            })
+        })
+    }
+
+    /// Of its fullest ring, from 0 to 1.
+    pub fn fill(&self) -> f64 {
+        let fills = self
+            .rings
+            .iter()
+            .map(|ring| ring.fill_bytes() as f64 / ring.capacity_bytes as f64);
+        fills.fold(0.0, f64::max)
+    }
+
+    /// Waits until it has read all that is in its rings now.
+    pub fn drain(&self) -> Result<()> {
+        for ring in &self.rings {
+            let goal = ring.produced_bytes();
+            wait_for("the collector to drain", || {
+                let produced = ring.produced_bytes();
+                Ok((produced - ring.fill_bytes().min(produced) >= goal).then_some(()))
+            })?;
+        }
+        Ok(())
+    }
+}

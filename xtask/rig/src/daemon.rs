@@ -1,0 +1,112 @@
+//! `aegis run`, as a test sees it.
+
+use std::fs;
+use std::io::Write;
+use std::process::Command;
+
+use aegis_feed::status::{FeedStatus, Health, Status};
+use aegis_feed::{Client, SOCKET_PATH};
+use anyhow::{Context, Result, ensure};
+use nix::sys::signal::Signal;
+
+use crate::child::{Child, wait_for};
+use crate::collector::Collector;
+
+/// The name of the sched_ext scheduler that is attached, as the kernel has it.
+pub fn attached_scheduler() -> Option<String> {
+    let state = fs::read_to_string("/sys/kernel/sched_ext/state").ok()?;
+    let name = fs::read_to_string("/sys/kernel/sched_ext/root/ops").ok()?;
+    (state.trim() != "disabled").then(|| name.trim().into())
+}
+
+/// A running daemon.
+pub struct Daemon {
+    /// Its process.
+    pub child: Child,
+}
+
+impl Daemon {
+    /// With no config and no flag.
+    pub fn start() -> Result<Self> {
+        Self::with_flags(&[])
+    }
+
+    /// With a config file that has this text.
+    pub fn with_config(config: &str) -> Result<Self> {
+        let mut file = tempfile::NamedTempFile::new()?;
+        file.write_all(config.as_bytes())?;
+        Self::with_flags(&["--config", &file.path().to_string_lossy()])
+    }
+
+    /// With these flags after `aegis run`.
+    pub fn with_flags(flags: &[&str]) -> Result<Self> {
+        let mut child = Child::spawn(Command::new("aegis").arg("run").args(flags))?;
+        child.wait_for_output("attached, with")?;
+        Ok(Self { child })
+    }
+
+    /// With no config, once it protects the collector.
+    pub fn beside(collector: &Collector) -> Result<Self> {
+        let daemon = Self::start()?;
+        daemon.feed_when(collector, Health::Healthy)?;
+        Ok(daemon)
+    }
+
+    /// What it says of itself.
+    pub fn status(&self) -> Result<Status> {
+        let status = Client::connect(SOCKET_PATH).and_then(|daemon| daemon.status());
+        status.with_context(|| self.child.output().unwrap_or_default())
+    }
+
+    /// Waits for a status that passes the check.
+    pub fn status_when(&self, what: &str, check: impl Fn(&Status) -> bool) -> Result<Status> {
+        let status = wait_for(what, || Ok(Some(self.status()?).filter(&check)));
+        status.with_context(|| {
+            format!(
+                "{:?}\n{}",
+                self.status(),
+                self.child.output().unwrap_or_default()
+            )
+        })
+    }
+
+    /// Waits for the collector's feed to be in a state.
+    pub fn feed_when(&self, collector: &Collector, health: Health) -> Result<FeedStatus> {
+        let is_it = |feed: &FeedStatus| feed.pid == collector.child.pid() && feed.health == health;
+        let status = self.status_when(&format!("a {health:?} feed"), |status| {
+            status.feeds.iter().any(is_it)
+        })?;
+        status
+            .feeds
+            .into_iter()
+            .find(is_it)
+            .context("the feed has gone")
+    }
+
+    /// Stops it as an operator would, and returns its log. Fails if it had been ejected.
+    pub fn stop(mut self) -> Result<String> {
+        ensure!(
+            self.status()?.attached,
+            "it was ejected:\n{}",
+            self.child.output()?
+        );
+        self.child.signal(Signal::SIGTERM)?;
+        self.child.finish()?;
+        self.child.output()
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        if self.child.is_running().unwrap_or(false) {
+            let _ = self.child.signal(Signal::SIGTERM);
+            let _ = self.child.wait();
+        }
+        if std::thread::panicking() {
+            eprintln!(
+                "The daemon's log:\n{}",
+                self.child.output().unwrap_or_default()
+            );
+        }
+    }
+}

@@ -1,0 +1,5 @@
+//! x
+/// x
+pub fn show(_: &std::path::Path) -> anyhow::Result<()> {
+    todo!()
+}

@@ -1,0 +1,167 @@
+//! Floods: processes and threads that walk a directory tree, and open each file in it.
+
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+use nix::sys::wait::{WaitStatus, wait};
+use nix::unistd::{ForkResult, fork};
+
+use crate::child::{Child, NOBODY, in_guest};
+
+const TREE: &str = "/tmp/flood-tree";
+const DIRECTORIES: u32 = 10;
+const FILES_IN_EACH: u32 = 20;
+
+/// A flood's shape.
+#[derive(Clone, Debug, clap::Args)]
+pub struct Flood {
+    /// How many processes flood
+    #[arg(long)]
+    pub processes: u32,
+    /// How many threads each has
+    #[arg(long, default_value_t = 1)]
+    pub threads: u32,
+    /// How many files each thread opens
+    #[arg(long, default_value_t = u32::MAX)]
+    pub opens: u32,
+    /// A directory in which each thread opens a canary, partway through
+    #[arg(long)]
+    pub canaries: Option<PathBuf>,
+}
+
+fn plant_tree() -> io::Result<()> {
+    for directory in (0..DIRECTORIES).map(|number| Path::new(TREE).join(number.to_string())) {
+        if !directory.exists() {
+            fs::create_dir_all(&directory)?;
+            for file in 0..FILES_IN_EACH {
+                File::create(directory.join(format!("file-{file}")))?;
+            }
+        }
+    }
+    Ok(())
+}
+
+/// A directory that the unprivileged user can make files in.
+pub fn open_directory() -> Result<tempfile::TempDir> {
+    let permissions = fs::Permissions::from_mode(0o777);
+    let directory = tempfile::tempdir()?;
+    fs::set_permissions(directory.path(), permissions)?;
+    Ok(directory)
+}
+
+impl Flood {
+    /// Processes with one thread each.
+    pub fn of_processes(processes: u32, opens: u32) -> Self {
+        Self {
+            processes,
+            threads: 1,
+            opens,
+            canaries: None,
+        }
+    }
+
+    /// One process with many threads.
+    pub fn of_threads(threads: u32, opens: u32) -> Self {
+        Self {
+            threads,
+            ..Self::of_processes(1, opens)
+        }
+    }
+
+    /// Processes that go on until they are killed.
+    pub fn endless(processes: u32) -> Self {
+        Self::of_processes(processes, u32::MAX)
+    }
+
+    /// Starts the flood, as an unprivileged user, and returns once every process exists.
+    pub fn start(&self) -> Result<Child> {
+        self.start_from(Command::new("aegis-rig"))
+    }
+
+    /// The same, given a command that runs `aegis-rig`.
+    pub fn start_from(&self, mut command: Command) -> Result<Child> {
+        plant_tree()?;
+        command.arg("flood").uid(NOBODY).gid(NOBODY).args([
+            format!("--processes={}", self.processes),
+            format!("--threads={}", self.threads),
+            format!("--opens={}", self.opens),
+        ]);
+        if let Some(directory) = &self.canaries {
+            command.arg("--canaries").arg(directory);
+        }
+        let mut child = Child::spawn(&mut command)?;
+        child.wait_for_output("flooding")?;
+        Ok(child)
+    }
+
+    /// Is the flood. Its processes all start at one moment.
+    pub fn run(&self) -> Result<()> {
+        in_guest()?;
+        let (mut gate, gatekeeper) = io::pipe()?;
+        for process in 0..self.processes {
+            // SAFETY: this process has one thread, so the child may do anything that it could.
+            if let ForkResult::Child = unsafe { fork() }? {
+                drop(gatekeeper);
+                gate.read_to_end(&mut Vec::new())?;
+                return self.run_process(process);
+            }
+        }
+        println!("flooding");
+        drop(gatekeeper);
+        for _ in 0..self.processes {
+            let status = wait()?;
+            ensure!(
+                matches!(status, WaitStatus::Exited(_, 0)),
+                "a process failed: {status:?}"
+            );
+        }
+        Ok(())
+    }
+
+    fn run_process(&self, process: u32) -> Result<()> {
+        let first = process * self.threads;
+        let gate = std::sync::Barrier::new(self.threads as usize);
+        let walk = |walker: u32| {
+            gate.wait();
+            self.walk(walker)
+        };
+        std::thread::scope(|scope| {
+            let others: Vec<_> = (1..self.threads)
+                .map(|thread| scope.spawn(move || walk(first + thread)))
+                .collect();
+            walk(first)?;
+            others.into_iter().try_for_each(|thread| {
+                thread
+                    .join()
+                    .unwrap_or_else(|_| Err(io::Error::other("a thread panicked")))
+            })
+        })?;
+        Ok(())
+    }
+
+    fn walk(&self, walker: u32) -> io::Result<()> {
+        // Spread over the whole flood.
+        let canary_at = (u64::from(self.opens) * u64::from(walker % 97 + 1) / 98) as u32;
+        let mut opened = 0;
+        loop {
+            for directory in fs::read_dir(TREE)? {
+                for file in fs::read_dir(directory?.path())? {
+                    if opened == self.opens {
+                        return Ok(());
+                    }
+                    if let Some(canaries) = self.canaries.as_ref().filter(|_| opened == canary_at) {
+                        File::create(canaries.join(format!("canary-flood-{walker}")))?;
+                    }
+                    // Dropping the file would add a call in a debug build, and change the load.
+                    nix::unistd::close(File::open(file?.path())?)?;
+                    opened += 1;
+                }
+            }
+        }
+    }
+}

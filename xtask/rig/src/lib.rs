@@ -1,0 +1,36 @@
+//! What tests, the demo and benchmarks run inside the guest: floods, collectors, and the daemon.
+//!
+//! Loss is judged from the collector's own maps and output, never from what Aegis says.
+
+pub mod bench;
+mod child;
+mod collector;
+mod daemon;
+pub mod demo;
+pub mod flood;
+mod ring;
+pub mod standin;
+mod trial;
+
+pub use child::{Child, NOBODY, as_real_time, in_guest, wait_for};
+pub use collector::{Collector, Counts};
+pub use daemon::{Daemon, attached_scheduler};
+pub use flood::Flood;
+pub use trial::{Outcome, Trial};
+
+#[allow(clippy::undocumented_unsafe_blocks, unsafe_op_in_unsafe_fn)]
+mod rival {
+    include!(concat!(env!("OUT_DIR"), "/rival.skel.rs"));
+}
+
+/// Attaches a scheduler named `rival`, until the link is dropped.
+pub fn attach_rival() -> anyhow::Result<libbpf_rs::Link> {
+    use libbpf_rs::skel::{OpenSkel, SkelBuilder};
+
+    in_guest()?;
+    let mut storage = std::mem::MaybeUninit::uninit();
+    let mut rival = rival::RivalSkelBuilder::default()
+        .open(&mut storage)?
+        .load()?;
+    Ok(rival.maps.rival.attach_struct_ops()?)
+}

@@ -1,0 +1,40 @@
+//! The programs that run inside the test guest.
+
+use std::path::PathBuf;
+
+use aegis_rig::standin::Standin;
+use aegis_rig::{Flood, bench, demo};
+use anyhow::Result;
+use clap::Parser;
+
+/// The programs that run inside the test guest.
+#[derive(Parser)]
+enum Program {
+    /// Walk a directory tree from many tasks
+    Flood(Flood),
+    /// Be a collector
+    Standin(Standin),
+    /// Compute for ever, and make no system call
+    Compute,
+    /// Replay the case study, and draw it in a directory
+    Demo { out: PathBuf },
+    /// Measure a sustained flood, and write the figures in a directory
+    Bench { out: PathBuf },
+}
+
+fn main() -> Result<()> {
+    aegis_rig::in_guest()?;
+    match Program::parse() {
+        Program::Flood(flood) => flood.run(),
+        Program::Standin(standin) => standin.run(),
+        Program::Compute => {
+            println!("computing");
+            let mut value = 1u64;
+            loop {
+                value = std::hint::black_box(value.wrapping_mul(3));
+            }
+        }
+        Program::Demo { out } => demo::show(&out),
+        Program::Bench { out } => bench::run(&out),
+    }
+}

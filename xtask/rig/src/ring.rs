@@ -1,0 +1,53 @@
+//! A BPF ring buffer's two positions, mapped as a consumer maps them.
+
+use std::os::fd::AsFd;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use anyhow::Result;
+use libbpf_rs::{MapCore, MapHandle};
+use memmap2::{MmapOptions, MmapRaw};
+
+const PAGE_BYTES: usize = 4096;
+
+pub struct Ring {
+    consumer: MmapRaw,
+    /// The producer's page, and the data after it.
+    producer: MmapRaw,
+    pub capacity_bytes: u64,
+}
+
+fn position(page: &MmapRaw) -> &AtomicU64 {
+    // SAFETY: each page starts with an aligned 64-bit position, and outlives the reference.
+    unsafe { &*page.as_ptr().cast::<AtomicU64>() }
+}
+
+impl Ring {
+    pub fn map(ring: &MapHandle) -> Result<Self> {
+        let (fd, capacity) = (ring.as_fd(), ring.max_entries() as usize);
+        let mut producer = MmapOptions::new();
+        producer
+            .offset(PAGE_BYTES as u64)
+            .len(PAGE_BYTES + 2 * capacity);
+        Ok(Self {
+            consumer: MmapOptions::new().len(PAGE_BYTES).map_raw(&fd)?,
+            producer: producer.map_raw_read_only(&fd)?,
+            capacity_bytes: capacity as u64,
+        })
+    }
+
+    pub fn produced_bytes(&self) -> u64 {
+        position(&self.producer).load(Ordering::Relaxed)
+    }
+
+    pub fn fill_bytes(&self) -> u64 {
+        let consumed = position(&self.consumer).load(Ordering::Acquire);
+        self.produced_bytes()
+            .saturating_sub(consumed)
+            .min(self.capacity_bytes)
+    }
+
+    /// Frees a record unread.
+    pub fn consume(&self, bytes: u64) {
+        position(&self.consumer).fetch_add(bytes, Ordering::Release);
+    }
+}

@@ -1,0 +1,177 @@
+//! A collector for quick tests. It records `openat`, and spends a set time on each event.
+
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, AsRawFd};
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use aegis_feed::format::MappedFeed;
+use aegis_feed::{
+    Client, Counter, Counters, Descriptors, Offer, Registration, SOCKET_PATH, Source,
+};
+use anyhow::Result;
+use libbpf_rs::skel::{OpenSkel, SkelBuilder};
+use libbpf_rs::{MapCore, MapFlags, MapHandle, MapType, libbpf_sys};
+
+use crate::collector::{Counts, RING_BYTES};
+use crate::ring::Ring;
+
+#[allow(clippy::undocumented_unsafe_blocks, unsafe_op_in_unsafe_fn)]
+mod generated {
+    include!(concat!(env!("OUT_DIR"), "/standin.skel.rs"));
+}
+use generated::{StandinSkel, StandinSkelBuilder};
+
+/// The kernel's header on each record.
+const RECORD_HEADER_BYTES: u64 = 8;
+const PUBLISH_PERIOD: Duration = Duration::from_millis(1);
+
+/// The kinds of feed.
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum Kind {
+    /// Hands over its rings.
+    Live,
+    /// Writes the numbers itself.
+    Published,
+}
+
+/// A stand-in's shape.
+#[derive(clap::Args)]
+pub struct Standin {
+    /// Register over the socket, and do not wait to be discovered
+    #[arg(long)]
+    register: Option<Kind>,
+    /// How many CPUs share each ring
+    #[arg(long, default_value_t = 1)]
+    sharers: usize,
+    /// The size of each event, a multiple of 8
+    #[arg(long, default_value_t = 1016)]
+    event_bytes: u32,
+    /// The time that it takes over each event
+    #[arg(long, default_value_t = 200)]
+    event_us: u64,
+}
+
+impl Standin {
+    /// Is the stand-in, until it is killed.
+    pub fn run(&self) -> Result<()> {
+        crate::in_guest()?;
+        let cpus = libbpf_rs::num_possible_cpus()?;
+        let mut storage = MaybeUninit::uninit();
+        let mut open = StandinSkelBuilder::default().open(&mut storage)?;
+        open.maps.counter_maps.set_max_entries(cpus as u32)?;
+        open.maps.ringbuf_maps.set_max_entries(cpus as u32)?;
+        if let Some(settings) = open.maps.rodata_data.as_deref_mut() {
+            settings.recorded_call = nix::libc::SYS_openat;
+            settings.event_bytes = self.event_bytes;
+        }
+        let skel = open.load()?;
+        let rings = self.create_rings(&skel, cpus)?;
+
+        let client = self
+            .register
+            .map(|_| Client::connect(SOCKET_PATH))
+            .transpose()?;
+        let feed = match &client {
+            Some(client) => client.register(&self.offer(&skel, cpus)?)?.feed,
+            None => None,
+        };
+        let _probe = skel.progs.standin_enter.attach()?;
+        let counters = MapHandle::try_from(&skel.maps.counter_maps)?;
+        println!("ready");
+        std::thread::scope(|scope| {
+            if let Some(feed) = &feed {
+                scope.spawn(|| {
+                    self.publish(feed, &rings, &counters)
+                        .expect("publishing failed")
+                });
+            }
+            self.drain(&rings)
+        })
+    }
+
+    fn create_rings(&self, skel: &StandinSkel<'_>, cpus: usize) -> Result<Vec<Ring>> {
+        let options = libbpf_sys::bpf_map_create_opts {
+            sz: size_of::<libbpf_sys::bpf_map_create_opts>() as _,
+            ..Default::default()
+        };
+        let mut rings = Vec::new();
+        for sharers in Vec::from_iter(0..cpus as u32).chunks(self.sharers) {
+            let map =
+                MapHandle::create(MapType::RingBuf, None::<&str>, 0, 0, RING_BYTES, &options)?;
+            rings.push(Ring::map(&map)?);
+            for cpu in sharers {
+                let fd = map.as_fd().as_raw_fd().to_ne_bytes();
+                skel.maps
+                    .ringbuf_maps
+                    .update(&cpu.to_ne_bytes(), &fd, MapFlags::ANY)?;
+            }
+        }
+        Ok(rings)
+    }
+
+    fn offer(&self, skel: &StandinSkel<'_>, cpus: usize) -> Result<Offer> {
+        let mut descriptors = Descriptors::default();
+        let source = if self.register == Some(Kind::Published) {
+            Source::Published {
+                capacities_bytes: vec![RING_BYTES.into(); cpus.div_ceil(self.sharers)],
+                ring_of_cpu: Some(
+                    (0..cpus)
+                        .map(|cpu| Some((cpu / self.sharers) as u16))
+                        .collect(),
+                ),
+            }
+        } else {
+            descriptors.rings = Some(skel.maps.ringbuf_maps.as_fd().try_clone_to_owned()?);
+            descriptors.counters = Some(skel.maps.counter_maps.as_fd().try_clone_to_owned()?);
+            let drops = Some(Counter {
+                field: Some("n_drops_buffer".into()),
+                ..Counter::default()
+            });
+            let counters = Counters {
+                drops,
+                ..Counters::default()
+            };
+            Source::Live { counters }
+        };
+        let name = "standin".into();
+        Ok(Offer {
+            registration: Registration { name, source },
+            descriptors,
+        })
+    }
+
+    fn publish(&self, feed: &MappedFeed, rings: &[Ring], counters: &MapHandle) -> Result<()> {
+        loop {
+            let mut drops = vec![0; rings.len()];
+            for cpu in 0..counters.max_entries() {
+                drops[cpu as usize / self.sharers] += Counts::at_cpu(counters, cpu)?.drops;
+            }
+            for ((numbers, ring), drops) in feed.rings.iter().zip(rings).zip(drops) {
+                numbers.fill_bytes.store(ring.fill_bytes(), Relaxed);
+                numbers.produced_bytes.store(ring.produced_bytes(), Relaxed);
+                numbers.drops.store(drops, Relaxed);
+            }
+            feed.beat();
+            std::thread::sleep(PUBLISH_PERIOD);
+        }
+    }
+
+    fn drain(&self, rings: &[Ring]) -> ! {
+        let record_bytes = u64::from(self.event_bytes) + RECORD_HEADER_BYTES;
+        loop {
+            let waiting: Vec<_> = rings
+                .iter()
+                .filter(|ring| ring.fill_bytes() >= record_bytes)
+                .collect();
+            if waiting.is_empty() {
+                std::thread::sleep(Duration::from_millis(2));
+            }
+            for ring in waiting {
+                let began = Instant::now();
+                while began.elapsed() < Duration::from_micros(self.event_us) {}
+                ring.consume(record_bytes);
+            }
+        }
+    }
+}

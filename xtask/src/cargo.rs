@@ -1,0 +1,61 @@
+//! Builds what runs in the guest.
+
+use std::env;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use anyhow::Result;
+use serde_json::Value;
+
+use crate::process;
+
+/// Tests use the one, and measurements the other.
+#[derive(Clone, Copy)]
+pub enum Profile {
+    Dev,
+    Release,
+}
+
+/// A program's name in the guest, and where it was built.
+pub type Program = (String, PathBuf);
+
+/// The root of the checkout.
+pub fn workspace() -> &'static Path {
+    let xtask = Path::new(env!("CARGO_MANIFEST_DIR"));
+    xtask.parent().unwrap_or(xtask)
+}
+
+/// Cargo, at the root of the checkout.
+pub fn command(arguments: &[&str]) -> Command {
+    let mut cargo = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
+    cargo.current_dir(workspace()).args(arguments);
+    // What `cargo run` says of xtask would make build scripts that watch it run again.
+    for (name, _) in env::vars_os() {
+        let text = name.to_string_lossy();
+        if text.starts_with("CARGO_PKG_") || text.starts_with("CARGO_MANIFEST_") {
+            cargo.env_remove(name);
+        }
+    }
+    cargo
+}
+
+fn build(arguments: &[&str]) -> Result<Vec<Program>> {
+    let mut cargo = command(&["build", "--locked", "--workspace"]);
+    cargo.arg("--message-format=json-render-diagnostics");
+    let messages = process::output(cargo.args(arguments).stderr(Stdio::inherit()))?;
+    let program = |line: &str| -> Option<Program> {
+        let message: Value = serde_json::from_str(line).ok()?;
+        let name = message["target"]["name"].as_str()?;
+        Some((name.into(), message["executable"].as_str()?.into()))
+    };
+    Ok(messages.lines().filter_map(program).collect())
+}
+
+/// `aegis` and `aegis-rig`; in a test build, the guest's tests too, as `guest`.
+pub fn programs(profile: Profile) -> Result<Vec<Program>> {
+    let profile: &[&str] = match profile {
+        Profile::Dev => &["--all-features", "--test=guest"],
+        Profile::Release => &["--release"],
+    };
+    build(&[profile, &["--bin=aegis", "--bin=aegis-rig"]].concat())
+}

@@ -1,0 +1,157 @@
+//! Boots a guest, which has no network but loopback, and runs one command in it.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::process::Stdio;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+
+use crate::cargo::Program;
+use crate::kernel::Kernel;
+use crate::tree::Tree;
+
+/// Emulation does these two features slowly.
+const EMULATION: [&str; 4] = [
+    "-accel",
+    "tcg,thread=multi",
+    "-cpu",
+    "max,smap=off,la57=off",
+];
+const KVM: [&str; 4] = ["-accel", "kvm", "-cpu", "host"];
+/// KVM that takes longer than this to boot a guest is no better than emulation.
+const KVM_PATIENCE: Duration = Duration::from_secs(8);
+const TIME_LIMIT: Duration = Duration::from_secs(45 * 60);
+
+/// A guest's hardware and kernel.
+#[derive(Clone, Copy, Debug)]
+pub struct Machine {
+    pub kernel: Kernel,
+    pub cpus: u32,
+    pub sockets: u32,
+    pub boot_options: &'static str,
+}
+
+impl Default for Machine {
+    fn default() -> Self {
+        Self {
+            kernel: Kernel::V6_18,
+            cpus: 4,
+            sockets: 1,
+            boot_options: "",
+        }
+    }
+}
+
+impl std::fmt::Display for Machine {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let (kernel, cores) = (self.kernel.name(), self.cpus / self.sockets);
+        let text = format!(
+            "Linux {kernel}, {} x {cores} CPUs {}",
+            self.sockets, self.boot_options
+        );
+        out.write_str(text.trim_end())
+    }
+}
+
+fn prepare_job(tree: &Tree, programs: &[Program], command: &str) -> Result<()> {
+    let job = tree.path("job");
+    if job.exists() {
+        fs::remove_dir_all(&job)?;
+    }
+    fs::create_dir_all(job.join("bin"))?;
+    fs::create_dir(job.join("out"))?;
+    fs::write(job.join("command"), command)?;
+    fs::write(job.join("init"), include_str!("../guest/init.sh"))?;
+    for (name, path) in programs {
+        fs::copy(path, job.join("bin").join(name))?;
+    }
+    // Floods run as an unprivileged user, whatever our umask is.
+    let programs = programs.iter().map(|(name, _)| format!("bin/{name}"));
+    for path in programs.chain(["", "bin", "init"].map(String::from)) {
+        fs::set_permissions(job.join(path), fs::Permissions::from_mode(0o755))?;
+    }
+    Ok(())
+}
+
+fn boot(
+    tree: &Tree,
+    machine: &Machine,
+    accelerator: &[&str],
+    limit: Duration,
+    console: fn() -> Stdio,
+) -> Result<()> {
+    let Machine {
+        cpus,
+        sockets,
+        boot_options,
+        ..
+    } = machine;
+    let mut arguments: Vec<String> = accelerator.iter().map(|&word| word.into()).collect();
+    arguments.extend([
+        "-smp".into(),
+        format!("{cpus},sockets={sockets},cores={}", cpus / sockets),
+        "-kernel".into(),
+        machine.kernel.image(),
+        "-append".into(),
+        // The other clocks are very slow to read under emulation.
+        format!(
+            "console=ttyS0 quiet loglevel=4 panic=-1 tsc=reliable root=root rootfstype=virtiofs rw \
+             init=/job/init {boot_options}"
+        ),
+    ]);
+    let mut qemu = tree.command(include_str!("../guest/boot.sh"), &arguments);
+    let mut qemu = qemu
+        .stdin(Stdio::null())
+        .stdout(console())
+        .stderr(console())
+        .spawn()?;
+    let began = Instant::now();
+    let status = || {
+        fs::read_to_string(tree.path("job/status"))
+            .ok()
+            .filter(|line| line.ends_with('\n'))
+    };
+    while status().is_none() && began.elapsed() < limit && qemu.try_wait()?.is_none() {
+        std::thread::sleep(Duration::from_millis(200));
+    }
+    qemu.kill()?;
+    qemu.wait()?;
+    let seconds = began.elapsed().as_secs();
+    let status = status()
+        .with_context(|| format!("the guest crashed or hung, and was ended after {seconds} s"))?;
+    ensure!(
+        status.trim() == "0",
+        "the guest's command failed (exit status {})",
+        status.trim()
+    );
+    Ok(())
+}
+
+/// `/dev/kvm` can exist and not work, so try it, once for each boot of this machine.
+fn kvm_works(tree: &Tree, machine: &Machine) -> Result<bool> {
+    let boot_id = fs::read_to_string("/proc/sys/kernel/random/boot_id")?;
+    let memo = tree.path("built/kvm");
+    if let Some(answer) = fs::read_to_string(&memo)
+        .unwrap_or_default()
+        .strip_prefix(&boot_id)
+    {
+        return Ok(answer == "true");
+    }
+    prepare_job(tree, &[], "true")?;
+    let works =
+        fs::exists("/dev/kvm")? && boot(tree, machine, &KVM, KVM_PATIENCE, Stdio::null).is_ok();
+    fs::write(memo, format!("{boot_id}{works}"))?;
+    Ok(works)
+}
+
+/// Runs a shell command as root in a new guest. What it leaves in `/job/out` stays in the tree.
+pub fn run(tree: &Tree, machine: &Machine, programs: &[Program], command: &str) -> Result<()> {
+    let (how, accelerator) = match kvm_works(tree, machine)? {
+        true => ("with KVM", KVM),
+        false => ("emulated", EMULATION),
+    };
+    println!("==> Guest: {machine}, {how}");
+    prepare_job(tree, programs, command)?;
+    boot(tree, machine, &accelerator, TIME_LIMIT, Stdio::inherit)
+}

@@ -1,0 +1,155 @@
+//! Which tests run on which guest.
+
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+
+use crate::cargo::{self, Profile, Program};
+use crate::guest::{self, Machine};
+use crate::kernel::Kernel;
+use crate::{process, setup};
+
+/// A guest, and the starts of the names of the tests that run on it.
+struct Session {
+    machine: Machine,
+    tests: &'static [&'static str],
+    only_in_full: bool,
+}
+
+fn sessions() -> Vec<Session> {
+    let usual = Machine::default();
+    let on = |kernel: Kernel| Machine { kernel, ..usual };
+    let quick = |machine: Machine, tests: &'static [&'static str]| Session {
+        machine,
+        tests,
+        only_in_full: false,
+    };
+    let full = |machine: Machine, tests: &'static [&'static str]| Session {
+        only_in_full: true,
+        ..quick(machine, tests)
+    };
+    let isolated = Machine {
+        boot_options: "isolcpus=3",
+        ..usual
+    };
+    let mut sessions = vec![
+        quick(
+            usual,
+            &[
+                "any_kernel::",
+                "daemon::",
+                "discovery::",
+                "feeds::",
+                "guard::",
+                "queues::",
+            ],
+        ),
+        quick(usual, &["floods::", "faults::", "demo::"]),
+        quick(
+            Machine {
+                sockets: 2,
+                ..usual
+            },
+            &["two_sockets::"],
+        ),
+        quick(on(Kernel::Stock), &["refusals::without_sched_ext"]),
+        quick(on(Kernel::BadBtf), &["refusals::with_malformed_btf"]),
+        quick(isolated, &["refusals::with_isolcpus"]),
+        full(usual, &["long_floods::"]),
+        full(Machine { cpus: 1, ..usual }, &["any_kernel::"]),
+    ];
+    let others = [
+        Kernel::V6_12,
+        Kernel::V6_16,
+        Kernel::V6_19,
+        Kernel::V7_0,
+        Kernel::V7_3,
+    ];
+    sessions.extend(others.map(|kernel| full(on(kernel), &["any_kernel::"])));
+    sessions
+}
+
+impl Session {
+    fn runs(&self, test: &str) -> bool {
+        self.tests.iter().any(|start| test.starts_with(start))
+    }
+}
+
+fn test_names(programs: &[Program]) -> Result<Vec<String>> {
+    let mut names = Vec::new();
+    for (_, path) in programs.iter().filter(|(name, _)| name == "guest") {
+        let list = process::output(Command::new(path).args(["--list", "--format=terse"]))?;
+        names.extend(
+            list.lines()
+                .filter_map(|line| Some(line.strip_suffix(": test")?.into())),
+        );
+    }
+    Ok(names)
+}
+
+fn run_on_host() -> Result<()> {
+    println!("==> This machine: unit tests, and the scheduler's decisions as BPF");
+    let arguments = [
+        "test",
+        "--locked",
+        "--workspace",
+        "--features=aegis-sched/root-tests",
+    ];
+    process::run(&mut cargo::command(&arguments))
+}
+
+/// Runs the tests. With a filter, only those of the guest's that match it.
+pub fn run(full: bool, filter: Option<&str>) -> Result<()> {
+    let all = sessions();
+    let sessions: Vec<_> = all
+        .iter()
+        .filter(|session| full || !session.only_in_full)
+        .collect();
+    let kernels: Vec<_> = sessions
+        .iter()
+        .map(|session| session.machine.kernel)
+        .collect();
+    let tree = setup::guest(&kernels)?;
+    if filter.is_none() {
+        run_on_host()?;
+    }
+
+    let programs = cargo::programs(Profile::Dev)?;
+    let mut names = test_names(&programs)?;
+    for name in &names {
+        ensure!(
+            all.iter().any(|session| session.runs(name)),
+            "no guest runs {name}; add it in {}",
+            file!()
+        );
+    }
+    names.retain(|name| name.contains(filter.unwrap_or("")));
+
+    let (mut booted, mut failed) = (0, Vec::new());
+    for session in sessions {
+        let chosen: Vec<&str> = names
+            .iter()
+            .map(String::as_str)
+            .filter(|name| session.runs(name))
+            .collect();
+        if chosen.is_empty() {
+            continue;
+        }
+        booted += 1;
+        let command = format!(
+            "guest --test-threads=1 --nocapture --color=never --exact {}",
+            chosen.join(" ")
+        );
+        if let Err(error) = guest::run(&tree, &session.machine, &programs, &command) {
+            failed.push(format!("{}: {error:#}", session.machine));
+        }
+    }
+    ensure!(booted > 0, "no test matches; some run only with --full");
+    ensure!(
+        failed.is_empty(),
+        "tests failed:\n  {}",
+        failed.join("\n  ")
+    );
+    println!("==> Every test passed, on this machine and in {booted} guests");
+    Ok(())
+}
