@@ -24,6 +24,9 @@ struct exit_report {
 	char message[1024];
 } exit_report;
 
+/* Puts the numbers of the queues in the BTF, where the daemon finds them. */
+enum queue queue_numbers;
+
 /* Set if a tracepoint's program can be preempted. The daemon then attaches the other program. */
 u32 probes_are_preemptible;
 
@@ -43,7 +46,7 @@ s32 BPF_PROG(aegis_select_cpu, struct task_struct *p, s32 prev_cpu, u64 wake_fla
 			wake_flags &= ~SCX(wake_flags, WAKE_SYNC);
 	}
 	cpu = scx_bpf_select_cpu_dfl(p, prev_cpu, wake_flags, &is_idle);
-	if (is_idle)
+	if (is_idle && !is_resting(cpu))
 		dsq_insert(p, SCX(dsq_id_flags, DSQ_LOCAL), settings.slice_ns, 0);
 	return cpu;
 }

@@ -16,7 +16,7 @@
 struct cgroup_debt {
 	u64 debt_bytes;
 	u64 faded_ns;
-	u64 ticket[GROUPS];
+	u64 ticket[GROUP_SLOTS];
 	u64 checked_ns;
 	bool critical;
 };
@@ -120,7 +120,7 @@ static __noinline void judge(struct task_struct *p, struct task *task, struct ru
 			cgroup->checked_ns = now;
 		}
 		if (cgroup->critical) {
-			group = GROUP_RESERVED;
+			group = GROUP_CRITICAL;
 		} else if (cgroup->debt_bytes > max(128 * KIB, drain / 8)) {
 			group = GROUP_ACCOMPLICE;
 			allowance = 4 * KIB;
@@ -128,8 +128,9 @@ static __noinline void judge(struct task_struct *p, struct task *task, struct ru
 		allowance = max(allowance, READ_ONCE(contended.typical_debt_bytes) / 2);
 	}
 	if (now < task->helper_until_ns) {
-		group = GROUP_RESERVED;
-		allowance = max(allowance, drain / 2);
+		/* Its reserve paces it. In a queue with the flood, it would stop the drain. */
+		group = GROUP_HELPER;
+		allowance = ~0ULL;
 	}
 	run->group = group;
 	run->bytes = 0;

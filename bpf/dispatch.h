@@ -9,6 +9,28 @@
 #define PROBE_GRACE_NS (100 * USEC)
 /* Other code disables migration too, and may do so for long. */
 #define PROBE_PATIENCE_NS (50 * MSEC)
+#define LONGEST_REST_NS (50 * MSEC)
+
+/*
+ * A task can be stopped only after a call, so a crowd that wakes, or falls due, at the red mark
+ * writes one event each. To spread those out, a CPU rests after a task that wrote past the mark,
+ * for twice the time that its share of the drain needs. Rests shrink as the crowd grows, and add
+ * at most max_wait to any wait.
+ */
+static __always_inline void start_rest(u32 cpu, u64 bytes, u64 now)
+{
+	u32 domain = domain_of(cpu);
+	u32 crowd = queue_length(domain, QUEUE_PRIMARY) + queue_length(domain, QUEUE_OVERDUE);
+	u64 rest_ns = bytes * SECOND / max(READ_ONCE(host.drain_bytes_per_s), 1);
+
+	rest_ns = min(min(rest_ns, SECOND) * 2 * settings.cpu_count, LONGEST_REST_NS);
+	cpu_at(cpu)->rests_until_ns = now + min(rest_ns, settings.max_wait_ns / (crowd + 1));
+}
+
+static __always_inline bool is_resting(u32 cpu)
+{
+	return READ_ONCE(host.level) == LEVEL_RED && bpf_ktime_get_ns() < cpu_at(cpu)->rests_until_ns;
+}
 
 /* Moves the first task that may run here from a queue to this CPU. */
 __noinline int take(u32 domain, u32 queue)
@@ -132,7 +154,11 @@ __noinline int take_spare(u32 domain)
 		return false;
 	for (u32 queue = BACKBONE_QUEUES - 1; queue > QUEUE_PRIMARY; queue--) {
 		if (take(domain, queue)) {
-			cpu_at(bpf_get_smp_processor_id())->early_picks++;
+			struct cpu *cpu = cpu_at(bpf_get_smp_processor_id());
+
+			cpu->early_picks++;
+			/* No budget is being spent, so save switches. */
+			cpu->next_turn_ns = cpu->next_turn_ns * settings.slice_ns / settings.turn_ns;
 			return true;
 		}
 	}
@@ -212,6 +238,8 @@ static __always_inline bool take_next(u32 domain, const struct task *prev, u64 n
 	bool prev_is_primary = prev && prev->queue == QUEUE_PRIMARY;
 	u32 primary_length;
 
+	if (is_resting(bpf_get_smp_processor_id()))
+		return !take(domain, QUEUE_FIRST) && (prev_goes_first || prev_is_primary);
 	if (take_urgent(domain, now, prev_goes_first))
 		return false;
 	if (prev_goes_first)
@@ -240,6 +268,10 @@ static __always_inline void dispatch(u32 cpu, struct task_struct *prev)
 	struct run *run = &cpu_at(cpu)->run;
 	u64 now = bpf_ktime_get_ns();
 	struct task *task;
+
+	if (run->bytes_past_red && !run->exempt)
+		start_rest(cpu, run->bytes_past_red, now);
+	run->bytes_past_red = 0;
 
 	if (!prev || !(prev->scx.flags & SCX(ent_flags, TASK_QUEUED)) || !(task = task_of(prev))) {
 		take_next(domain_of(cpu), NULL, now);

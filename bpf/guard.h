@@ -22,13 +22,14 @@
  */
 u32 callback_pins = 1;
 
+static __always_inline s64 *reserve_of(u32 group)
+{
+	return &contended.reserve_bytes[bounded(group, GROUP_SLOTS)];
+}
+
 static __always_inline bool is_held(u32 group)
 {
-	u32 level = READ_ONCE(host.level);
-
-	if (group == GROUP_RESERVED)
-		return level == LEVEL_RED && READ_ONCE(contended.reserve_bytes) <= 0;
-	return level > group;
+	return READ_ONCE(host.level) >= level_of(group) && READ_ONCE(*reserve_of(group)) <= 0;
 }
 
 static __always_inline bool floods(const struct run *run)
@@ -44,7 +45,7 @@ static __always_inline u32 group_of(const struct run *run)
 /* For a task that has just made events. */
 static __always_inline bool must_stop(const struct run *run)
 {
-	if (run->exempt || READ_ONCE(host.pressure) < PRESSURE_PACE)
+	if (run->exempt || !READ_ONCE(host.pacing))
 		return false;
 	return is_held(group_of(run)) || (floods(run) && bpf_ktime_get_ns() >= run->turn_ends_ns);
 }
@@ -54,8 +55,9 @@ static __always_inline bool make_events(struct run *run, u32 cpu)
 	u64 bytes = observe_rings(cpu);
 
 	run->bytes += bytes;
-	if (bytes && run->group == GROUP_RESERVED && READ_ONCE(host.level) == LEVEL_RED)
-		__sync_fetch_and_sub(&contended.reserve_bytes, bytes);
+	if (bytes && run->group >= GROUP_CRITICAL && !run->exempt &&
+	    READ_ONCE(host.level) >= level_of(run->group))
+		__sync_fetch_and_sub(reserve_of(run->group), bytes);
 	return bytes;
 }
 

@@ -128,6 +128,8 @@ struct task_struct {
 	int nr_cpus_allowed;
 	const struct cpumask *cpus_ptr;
 	unsigned short migration_disabled;
+	int pid;
+	int tgid;
 	u64 utime;
 	u64 stime;
 	struct task_struct *group_leader;

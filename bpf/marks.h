@@ -26,14 +26,19 @@ struct marks {
 
 /* Pressure is fill relative to the hold mark, so that one policy suits rings of any size. */
 #define PRESSURE_HOLD 256
-/* Below this the consumer may run dry, so nobody is slowed. */
+/* Pacing starts here. Below this the consumer may run dry, so no CPU idles while a task waits. */
 #define PRESSURE_PACE 128
-/* Below this nothing that CPUs share is written. */
+/* Pacing ends here. Below this nothing that CPUs share is written. */
 #define PRESSURE_WATCH 32
 
 static __always_inline u32 pressure_at(const struct marks *marks, u32 fill)
 {
 	return fill * PRESSURE_HOLD / max(marks->hold, 1);
+}
+
+static __always_inline bool is_pacing_at(u32 pressure, bool was_pacing)
+{
+	return pressure >= (was_pacing ? PRESSURE_WATCH : PRESSURE_PACE);
 }
 
 /* Each level starts at one mark, and lasts until the fill is down to the mark below it. */

@@ -101,7 +101,7 @@ static __always_inline void rebase_vtime(struct task *task, u32 domain)
 static __always_inline u64 draw_ticket(struct task_struct *p, u32 group, u32 length)
 {
 	struct cgroup_debt *cgroup = cgroup_debt_of(p);
-	u64 index = bounded(group, GROUPS);
+	u64 index = bounded(group, GROUP_SLOTS);
 	u64 current = READ_ONCE(contended.ticket[index]);
 	u64 last = current + length * settings.domain_count;
 
@@ -148,7 +148,7 @@ static __always_inline bool wake_idle_cpu(struct task_struct *p)
 }
 
 /* Takes a CPU for a task that goes first: a paced task's if there is one, or else any ordinary one's. */
-static __always_inline void preempt_for_first(struct task_struct *p)
+static __always_inline void preempt_for_first(struct task_struct *p, bool is_waking)
 {
 	s32 home = scx_bpf_task_cpu(p), cpu = home, victim = -1;
 
@@ -165,8 +165,11 @@ static __always_inline void preempt_for_first(struct task_struct *p)
 		if (cpu == home)
 			break;
 	}
-	/* A per-CPU kernel thread is brief, and may take even the consumer's CPU. */
-	if (victim < 0 && p->nr_cpus_allowed == 1)
+	/*
+	 * A per-CPU kernel thread is brief, and may take even the consumer's CPU. But only when it
+	 * wakes, or two of them would take one CPU from each other without end.
+	 */
+	if (victim < 0 && is_waking && p->nr_cpus_allowed == 1)
 		victim = home;
 	if (victim >= 0)
 		scx_bpf_kick_cpu(victim, SCX(kick_flags, KICK_PREEMPT));
@@ -186,6 +189,8 @@ static __always_inline void preempt_for_waker(struct task_struct *p, struct task
 static __always_inline void find_cpu(struct task_struct *p, struct task *task, u32 domain,
 				     u64 flags, u64 now)
 {
+	bool is_waking = flags & SCX(enq_flags, ENQ_WAKEUP);
+
 	if (is_waiting_queue(task->queue) &&
 	    !is_ready(task->queue, queue_length(domain, task->queue), now))
 		return;
@@ -195,7 +200,7 @@ static __always_inline void find_cpu(struct task_struct *p, struct task *task, u
 	else if (wake_idle_cpu(p))
 		return;
 	else if (task->queue == QUEUE_FIRST)
-		preempt_for_first(p);
-	else if (flags & SCX(enq_flags, ENQ_WAKEUP))
+		preempt_for_first(p, is_waking);
+	else if (is_waking)
 		preempt_for_waker(p, task, now);
 }

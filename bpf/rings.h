@@ -14,6 +14,7 @@
 /* A ring this full may refuse an event, and a task that is refused moves no position. */
 #define FILL_BRIMMING (FILL_FULL - FILL_FULL / 16)
 #define DRAIN_SAMPLE_NS (32 * MSEC)
+#define LEAST_ECHO_SAMPLE_BYTES (64 * KIB)
 
 enum health { HEALTHY, STALLED, SILENT };
 
@@ -37,7 +38,10 @@ struct watch {
 	u64 consumed_bytes;
 	u64 drain_bytes_per_s;
 	u64 sample_bytes, sample_ns;
+	u64 echo; /* what exempt tasks write for each FILL_FULL bytes drained */
 	u64 progress_bytes, progress_ns;
+	/* From exempt tasks, since the last sample. */
+	u64 echo_bytes;
 } watches[MAX_FEEDS] __own_cache_line;
 
 struct feed_map {
@@ -123,12 +127,23 @@ static __always_inline u64 claim_bytes(struct watch *watch, u32 key, u64 produce
 	return step;
 }
 
+/* What a ring grows while nobody is charged is not one step, nor one task's doing. */
+static __always_inline void lose_place(u32 key)
+{
+	struct cursor *cursor = bpf_map_lookup_elem(&cursors, &key);
+
+	if (cursor && cursor->charged_bytes)
+		cursor->charged_bytes = 0;
+}
+
 /* Tells every CPU at once of a ring that has risen. Only the timer lowers these. */
 static __always_inline void raise_alarm(const struct watch *watch, u32 fill)
 {
 	u32 level = level_at(&watch->marks, fill, LEVEL_OPEN);
 	u32 pressure = pressure_at(&watch->marks, fill);
 
+	if (!READ_ONCE(host.pacing) && is_pacing_at(pressure, false))
+		WRITE_ONCE(host.pacing, true);
 	if (level > READ_ONCE(host.level))
 		WRITE_ONCE(host.level, level);
 	if (pressure >= READ_ONCE(host.pressure) + PRESSURE_WATCH)
@@ -143,8 +158,12 @@ __noinline u64 observe_ring(u32 slot, u32 cpu)
 	u32 key = slot * MAX_RINGS + ring, fill;
 	u64 bytes;
 
-	if (ring == NO_RING || !may_hold(watch))
+	if (ring == NO_RING)
 		return 0;
+	if (!may_hold(watch)) {
+		lose_place(key);
+		return 0;
+	}
 
 	if (watch->kind == FEED_LIVE) {
 		void *map = bpf_map_lookup_elem(&live_rings, &key);
@@ -173,6 +192,10 @@ __noinline u64 observe_ring(u32 slot, u32 cpu)
 		bytes = max(bytes, pressure_at(&watch->marks, fill) >= PRESSURE_PACE);
 	}
 	raise_alarm(watch, fill);
+	if (cpu_at(cpu)->run.exempt && READ_ONCE(host.pressure) >= PRESSURE_WATCH)
+		watch->echo_bytes += bytes;
+	if (fill >= watch->marks.red && watch->health == HEALTHY)
+		cpu_at(cpu)->run.bytes_past_red += bytes;
 	return bytes;
 }
 
@@ -190,6 +213,7 @@ __noinline u64 observe_rings(u32 cpu)
 
 struct survey {
 	u64 consumed_bytes;
+	u64 backlog_bytes;
 	u32 slot;
 	u32 fill;
 };
@@ -214,6 +238,7 @@ static long survey_ring(u64 ring, struct survey *survey)
 		numbers->fill_bytes = excess(numbers->produced_bytes, consumed);
 	}
 	survey->consumed_bytes += numbers->produced_bytes - numbers->fill_bytes;
+	survey->backlog_bytes += numbers->fill_bytes;
 	survey->fill = max(survey->fill, fill_of(numbers->fill_bytes, numbers->capacity_bytes));
 	return 0;
 }
@@ -221,16 +246,20 @@ static long survey_ring(u64 ring, struct survey *survey)
 /* The consumer's best rate shows only while it has a backlog. */
 static __always_inline void measure_drain(struct watch *watch, u64 drained_bytes, u64 elapsed_ns)
 {
-	u64 rate;
+	u64 rate, echo;
 
 	watch->sample_bytes += drained_bytes;
 	watch->sample_ns += elapsed_ns;
 	if (watch->sample_ns < DRAIN_SAMPLE_NS)
 		return;
 	rate = watch->sample_bytes * (SECOND / USEC) / (watch->sample_ns / USEC);
-	if (rate)
+	if (rate) {
 		watch->drain_bytes_per_s =
 			watch->drain_bytes_per_s ? (3 * watch->drain_bytes_per_s + rate) / 4 : rate;
+		echo = watch->echo_bytes * FILL_FULL / max(watch->sample_bytes, LEAST_ECHO_SAMPLE_BYTES);
+		watch->echo = max(echo, (15 * watch->echo + echo) / 16);
+	}
+	watch->echo_bytes = 0;
 	watch->sample_bytes = 0;
 	watch->sample_ns = 0;
 }
@@ -265,8 +294,13 @@ __noinline u64 survey_feed(u32 slot, u64 now, u64 elapsed_ns)
 	if (pressure_at(&watch->marks, min(watch->fill, survey.fill)) >= PRESSURE_WATCH)
 		measure_drain(watch, drained, elapsed_ns);
 	watch->consumed_bytes = survey.consumed_bytes;
-	watch->fill = survey.fill;
 	watch->peak_fill = max(watch->peak_fill, survey.fill);
+	/*
+	 * A consumer that prints what it reads makes events too, and cannot be held. So its own ring
+	 * must have room for the echo of the backlog in all of them.
+	 */
+	watch->fill = max(survey.fill, fill_of(survey.backlog_bytes / FILL_FULL * watch->echo,
+					       watch->capacity_bytes));
 
 	if (watch->kind == FEED_LIVE)
 		feed->header.heartbeat_ns = now;
@@ -279,6 +313,6 @@ __noinline u64 survey_feed(u32 slot, u64 now, u64 elapsed_ns)
 		watch->health = health;
 	}
 	/* A CPU may have seen a peak that is already past: its level lasts all the same. */
-	watch->level = level_at(&watch->marks, survey.fill, READ_ONCE(host.level));
+	watch->level = level_at(&watch->marks, watch->fill, READ_ONCE(host.level));
 	return drained;
 }

@@ -37,10 +37,13 @@ static __always_inline u32 role_of(struct task_struct *p, struct task *task)
 	return task->role;
 }
 
-/* Never paced and never held. */
+/* Never paced and never held. The daemon's other threads search /proc, which can be a flood. */
 static __always_inline bool is_exempt(struct task_struct *p, struct task *task)
 {
-	return (p->flags & PF_KTHREAD) || role_of(p, task) != ROLE_NONE;
+	u32 role = role_of(p, task);
+
+	return (p->flags & PF_KTHREAD) || role == ROLE_CONSUMER ||
+	       (role == ROLE_DAEMON && p->pid == p->tgid);
 }
 
 /* Ahead of every queue. Nobody else can do a per-CPU kernel thread's work. */

@@ -7,7 +7,7 @@
 static __always_inline u32 policy_queue(const struct task *task, const struct run *run)
 {
 	struct rules_input in = {
-		.floods = floods(run),
+		.floods = floods(run) && READ_ONCE(host.pacing),
 		.pressure = READ_ONCE(host.pressure),
 		.task_bytes_per_s = bytes_per_cpu_second(task),
 		.drain_bytes_per_s = READ_ONCE(host.drain_bytes_per_s),
@@ -55,7 +55,7 @@ static __noinline void start_run(struct task_struct *p, struct task *task, u32 c
 		turn_ns = cpu->next_turn_ns;
 	/* An overdue task ran out of turn, with no time, and does not move the tickets on. */
 	if (is_held_queue(task->queue) && turn_ns) {
-		u64 *ticket = &contended.ticket[bounded(task->queue - QUEUE_HELD, GROUPS)];
+		u64 *ticket = &contended.ticket[bounded(task->queue - QUEUE_HELD, GROUP_SLOTS)];
 
 		WRITE_ONCE(*ticket, max(*ticket, task->ticket));
 	}
@@ -71,6 +71,7 @@ static __noinline void start_run(struct task_struct *p, struct task *task, u32 c
 	run->exempt = is_exempt(p, task);
 	run->at_boundary = false;
 	run->yield_after_call = false;
+	run->bytes_past_red = 0;
 	judge(p, task, run, now);
 	run->active = true;
 }

@@ -7,14 +7,25 @@
 #define MAX_CPUS 512
 #define MAX_DOMAINS 128
 
-/* Whom the guard holds. The first three are held from LEVEL_HOLD, LEVEL_AMBER and LEVEL_RED. */
+/* Whom the guard holds. */
 enum group {
 	GROUP_FLOODER,
 	GROUP_ACCOMPLICE, /* in a cgroup that floods */
 	GROUP_BYSTANDER,
-	GROUP_RESERVED, /* critical cgroups and the consumer's helpers: held when the reserve is spent */
+	/* These two are held only once their reserve of events is spent. */
+	GROUP_CRITICAL, /* in a critical cgroup */
+	GROUP_HELPER,	/* reads the consumer's output */
 	GROUPS,
 };
+#define GROUP_SLOTS 8
+
+/* The level from which a group is held. */
+static __always_inline u32 level_of(u32 group)
+{
+	if (group == GROUP_FLOODER || group == GROUP_HELPER)
+		return LEVEL_HOLD;
+	return group == GROUP_ACCOMPLICE ? LEVEL_AMBER : LEVEL_RED;
+}
 
 /* Each cache domain has these queues. The backbone's come first. */
 enum queue {
@@ -47,6 +58,7 @@ struct host {
 	u32 roles_epoch;
 	u32 level;
 	u32 pressure;
+	u32 pacing; /* tasks that flood are stopped after each turn */
 	u64 drain_bytes_per_s;
 	u64 hold_ns;
 	u64 red_ns;
@@ -55,9 +67,9 @@ struct host {
 /* Written by any CPU, but only while a ring is under pressure. */
 struct contended {
 	u64 picked_ns[QUEUE_SLOTS];
-	u64 ticket[GROUPS];
+	u64 ticket[GROUP_SLOTS];
 	u64 typical_debt_bytes;
-	s64 reserve_bytes;
+	s64 reserve_bytes[GROUP_SLOTS];
 } contended __own_cache_line;
 
 struct domain {
@@ -77,6 +89,7 @@ struct run {
 	u64 turn_ends_ns;
 	u64 vtime;
 	u64 bytes;	     /* put in the rings since started_ns */
+	u64 bytes_past_red;  /* of those, into a ring past the red mark */
 	u64 bytes_to_flood;  /* how many more make it a flooder */
 	u64 utime, stime;    /* at the last tick */
 	u8 group;	     /* while it does not flood */
@@ -91,11 +104,12 @@ struct run {
 struct cpu {
 	struct run run;
 	u64 next_turn_ns; /* for the task that was just picked, from a queue where tasks wait */
+	u64 rests_until_ns;
 	u64 picks[QUEUE_SLOTS];
 	u64 early_picks; /* from a non-primary queue, ahead of its waiting time */
 	u64 holds;
 	u32 overdue_is_next;
-	u32 padding[9];
+	u32 padding[5];
 } cpus[MAX_CPUS] __own_cache_line;
 
 struct task {

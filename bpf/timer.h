@@ -11,7 +11,7 @@
 #define FASTEST_BUSY_PERIOD_NS (200 * USEC)
 /* Assumed until a consumer has had a backlog. */
 #define DEFAULT_DRAIN_BYTES_PER_S (4096 * KIB)
-/* The reserve gets this part of what is drained, up to this part of the fullest feed's ring. */
+/* Each reserve gets this part of what is drained, up to this part of the fullest feed's ring. */
 #define RESERVE_DRAIN_DIVISOR 4
 #define RESERVE_RING_DIVISOR 16
 /* How many tasks at the head of each queue get a CPU woken. */
@@ -65,12 +65,30 @@ static long survey_slot(u64 slot, struct host_survey *survey)
 	return 0;
 }
 
+static __always_inline void refill_reserves(const struct watch *fullest, u64 drained_bytes,
+					    u64 elapsed_ns)
+{
+	s64 full = fullest->capacity_bytes / RESERVE_RING_DIVISOR;
+	u64 income = drained_bytes / RESERVE_DRAIN_DIVISOR;
+
+	/* A consumer that waits for its helper drains nothing, so there is a trickle until it stalls. */
+	if (fullest->health == HEALTHY)
+		income = max(income, full * (elapsed_ns / USEC) / (settings.stall_timeout_ns / USEC));
+
+	for (u32 group = GROUP_CRITICAL; group < GROUPS; group++) {
+		s64 reserve = READ_ONCE(*reserve_of(group)) + income;
+
+		if (host.level < level_of(group) || reserve > full)
+			reserve = full;
+		WRITE_ONCE(*reserve_of(group), reserve);
+	}
+}
+
 /* The fullest ring decides. Returns the period that wakes producers before its consumer runs dry. */
 __noinline u64 update_guard(u64 now, u64 elapsed_ns)
 {
 	struct host_survey survey = { .now = now, .elapsed_ns = elapsed_ns };
 	u64 drain, slack_bytes;
-	s64 reserve, reserve_cap;
 	struct watch *fullest;
 
 	bpf_loop(MAX_FEEDS, survey_slot, &survey, 0);
@@ -83,12 +101,10 @@ __noinline u64 update_guard(u64 now, u64 elapsed_ns)
 		host.red_ns += elapsed_ns;
 	WRITE_ONCE(host.level, survey.level);
 	WRITE_ONCE(host.pressure, survey.pressure);
+	WRITE_ONCE(host.pacing, is_pacing_at(survey.pressure, host.pacing));
 	WRITE_ONCE(host.drain_bytes_per_s, drain);
 
-	reserve_cap = fullest->capacity_bytes / RESERVE_RING_DIVISOR;
-	reserve = READ_ONCE(contended.reserve_bytes) + survey.drained_bytes / RESERVE_DRAIN_DIVISOR;
-	WRITE_ONCE(contended.reserve_bytes,
-		   survey.level < LEVEL_RED || reserve > reserve_cap ? reserve_cap : reserve);
+	refill_reserves(fullest, survey.drained_bytes, elapsed_ns);
 	if (survey.pressure < PRESSURE_WATCH)
 		contended.typical_debt_bytes = faded(contended.typical_debt_bytes, elapsed_ns);
 
@@ -168,7 +184,7 @@ static int on_timer(void *map, u32 *key, struct timer_slot *slot)
 			WRITE_ONCE(state->may_have_waiters, false);
 		}
 	}
-	if (READ_ONCE(host.pressure) >= PRESSURE_PACE)
+	if (READ_ONCE(host.pacing))
 		WRITE_ONCE(timer_state.waiters_seen_ns, now);
 	timer_state.busy = excess(now, READ_ONCE(timer_state.waiters_seen_ns)) < CALM_PERIOD_NS;
 	__sync_lock_test_and_set(&timer_state.running, false);

@@ -1,7 +1,7 @@
 //! Loads the BPF scheduler, attaches it, and reads its state.
 
 use std::collections::BTreeSet;
-use std::ffi::CStr;
+use std::ffi::{CStr, OsStr};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::time::Duration;
@@ -10,7 +10,7 @@ use aegis_feed::status::{DomainStatus, Level, QueueStatus, Status};
 use aegis_feed::text::printable;
 use anyhow::{Context, Result, anyhow};
 use libbpf_rs::btf::Btf;
-use libbpf_rs::btf::types::Enum64;
+use libbpf_rs::btf::types::{Enum, Enum64};
 use libbpf_rs::skel::{OpenSkel, SkelBuilder};
 use libbpf_rs::{Link, MapCore, MapFlags};
 use nix::libc;
@@ -18,9 +18,6 @@ use nix::libc;
 use crate::config::{Config, OnStall};
 use crate::skeleton::{AegisSkel, AegisSkelBuilder, load, store, types};
 use crate::{kernel_log, topology};
-
-/// `QUEUE_OVERDUE` in `bpf/state.h`.
-const QUEUE_OVERDUE: usize = 10;
 
 /// `enum role` in `bpf/roles.h`.
 #[derive(Clone, Copy)]
@@ -68,14 +65,29 @@ fn write_settings(settings: &mut types::settings, config: &Config, domains: &[Ve
 
 /// Without this flag the kernel keeps a CPU's last task running, even one that must be held.
 fn enqueue_last_flag() -> Result<u64> {
+    const FLAGS: &str = "scx_ops_flags";
+    let is_it = |name: Option<&OsStr>| name.is_some_and(|name| name == "SCX_OPS_ENQ_LAST");
     let btf = Btf::from_vmlinux()?;
-    let flags: Enum64 = btf
-        .type_by_name("scx_ops_flags")
-        .context("the kernel's BTF has no scx_ops_flags")?;
-    let flag = flags
-        .iter()
-        .find(|flag| flag.name.is_some_and(|name| name == "SCX_OPS_ENQ_LAST"));
-    Ok(flag.context("the kernel has no SCX_OPS_ENQ_LAST")?.value as u64)
+    // The enum has 32 bits in early kernels, and 64 in later ones.
+    let narrow = || {
+        Some(
+            btf.type_by_name::<Enum>(FLAGS)?
+                .iter()
+                .find(|flag| is_it(flag.name))?
+                .value as u64,
+        )
+    };
+    let wide = || {
+        Some(
+            btf.type_by_name::<Enum64>(FLAGS)?
+                .iter()
+                .find(|flag| is_it(flag.name))?
+                .value as u64,
+        )
+    };
+    wide()
+        .or_else(narrow)
+        .context("the kernel's BTF has no SCX_OPS_ENQ_LAST")
 }
 
 /// Runs `work` as a real-time thread, if that is allowed. An ordinary thread that attaches a
@@ -140,9 +152,15 @@ impl Scheduler {
             .map_err(explained)?;
         // The call that attached the program has run it, so it knows by now.
         if load(&self.state().probes_are_preemptible) != 0 {
-            hook = self.skel.progs.aegis_call_perf.attach().map_err(explained).context(
-                "this kernel needs tracefs; mount it with `mount -t tracefs none /sys/kernel/tracing`",
-            )?;
+            hook = self
+                .skel
+                .progs
+                .aegis_call_perf
+                .attach()
+                .map_err(explained)
+                .context(
+                    "this kernel can preempt probes, so Aegis attaches its own through tracefs",
+                )?;
         }
         let scheduler = as_real_time(|| self.skel.maps.aegis.attach_struct_ops());
         self.links = vec![scheduler.map_err(explained)?, hook];
@@ -225,7 +243,7 @@ impl Scheduler {
             hold_s: seconds(&state.host.hold_ns),
             red_s: seconds(&state.host.red_ns),
             holds: all.iter().map(|cpu| cpu.holds).sum(),
-            overdue_turns: turns_from(QUEUE_OVERDUE),
+            overdue_turns: turns_from(types::queue::QUEUE_OVERDUE.0 as usize),
             early_turns: all.iter().map(|cpu| cpu.early_picks).sum(),
             queues: queues.collect(),
             domains: domains.collect(),

@@ -1,1 +1,152 @@
+//! Starting, stopping and asking the daemon.
 
+use std::fs;
+
+use aegis_feed::status::Health;
+use aegis_rig::{Collector, Daemon, Flood, attached_scheduler};
+use nix::sys::signal::Signal;
+
+use crate::common::*;
+
+#[test]
+fn each_signal_detaches_cleanly_in_the_middle_of_a_flood() {
+    let collector = Collector::standin(&[]).unwrap();
+    let _flood = Flood::endless(16).start().unwrap();
+    for signal in [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP] {
+        let mut daemon = Daemon::beside(&collector).unwrap();
+        assert_eq!(attached_scheduler().as_deref(), Some("aegis"));
+        daemon.child.signal(signal).unwrap();
+        daemon.child.finish().unwrap();
+        assert_eq!(attached_scheduler(), None);
+        assert!(!fs::exists(aegis_feed::PIN_DIR).unwrap());
+        assert!(!fs::exists(aegis_feed::SOCKET_PATH).unwrap());
+    }
+}
+
+#[test]
+fn status_succeeds_only_while_a_collector_is_protected() {
+    let status = || {
+        let output = aegis(&["status", "--json"]).output().unwrap();
+        (output.status.code().unwrap(), json_of(&output))
+    };
+    let (code, json) = status();
+    assert_eq!((code, &json["attached"]), (1, &false.into()));
+
+    let daemon = Daemon::with_flags(&["--policy", "rules"]).unwrap();
+    let (code, json) = status();
+    assert_eq!(
+        (code, &json["attached"], &json["policy"]),
+        (1, &true.into(), &"rules".into())
+    );
+    assert_eq!(json["feeds"], serde_json::json!([]));
+    assert!(json["unprotected_s"].as_f64().unwrap() > 0.0);
+
+    let collector = Collector::standin(&[]).unwrap();
+    daemon.feed_when(&collector, Health::Healthy).unwrap();
+    let before = collector.counts().unwrap().events;
+    let (code, json) = status();
+    let feed = &json["feeds"][0];
+    assert_eq!(
+        (code, &feed["name"], &feed["drops"]),
+        (0, &"aegis-rig".into(), &0.into())
+    );
+    assert_eq!(feed["pid"], collector.child.pid());
+    assert!((0.0..=1.0).contains(&feed["fill"].as_f64().unwrap()));
+    assert!(
+        (before..=collector.counts().unwrap().events).contains(&feed["events"].as_u64().unwrap())
+    );
+
+    let text = String::from_utf8(aegis(&["status"]).output().unwrap().stdout).unwrap();
+    assert!(
+        text.contains(&format!(
+            "aegis-rig (pid {}): protected",
+            collector.child.pid()
+        )),
+        "{text}"
+    );
+}
+
+#[test]
+fn a_bad_config_is_refused_before_anything_attaches() {
+    let attachments = || fs::read_to_string("/sys/kernel/sched_ext/enable_seq").unwrap();
+    let before = attachments();
+    fs::write("/tmp/bad.toml", "queues = 2\nmax_wait = \"1h\"\n").unwrap();
+    let run = aegis(&["run", "--config", "/tmp/bad.toml"])
+        .output()
+        .unwrap();
+    assert_eq!(run.status.code(), Some(1));
+    assert!(
+        run.stderr
+            .starts_with(b"aegis: /tmp/bad.toml:2: `max_wait`")
+    );
+    assert_eq!(attachments(), before);
+}
+
+#[test]
+fn a_second_daemon_is_refused_and_the_first_runs_on() {
+    let collector = Collector::standin(&[]).unwrap();
+    let daemon = Daemon::beside(&collector).unwrap();
+    let second = aegis(&["run"]).output().unwrap();
+    assert!(String::from_utf8_lossy(&second.stderr).contains("already running"));
+    assert!(daemon.status().unwrap().is_protecting());
+    assert_eq!(pins().len(), 1);
+}
+
+#[test]
+fn a_daemon_that_the_kernel_detaches_says_why_and_fails() {
+    let mut daemon = Daemon::start().unwrap();
+    fs::write("/proc/sysrq-trigger", "S").unwrap();
+    assert_eq!(daemon.child.wait().unwrap().code(), Some(1));
+    let log = daemon.child.output().unwrap();
+    assert!(
+        log.contains("no collector is protected") && log.contains("sysrq"),
+        "{log}"
+    );
+    assert!(!fs::exists(aegis_feed::PIN_DIR).unwrap());
+}
+
+#[test]
+fn f9_another_scheduler_is_named_and_left_running() {
+    let rival = aegis_rig::attach_rival().unwrap();
+    assert_refusal(aegis, "scheduler", "`rival`", "stop it first");
+    assert_eq!(attached_scheduler().as_deref(), Some("rival"));
+    drop(rival);
+}
+
+#[test]
+fn f10_a_caller_without_privileges_is_told_to_be_root() {
+    assert_refusal(
+        |arguments| as_nobody(aegis(arguments)),
+        "privileges",
+        "CAP_SYS_ADMIN",
+        "as root",
+    );
+    let in_user_namespace = |arguments: &[&str]| {
+        let mut unshare = std::process::Command::new("unshare");
+        unshare.args(["--map-root-user", "aegis"]).args(arguments);
+        unshare
+    };
+    assert_refusal(
+        in_user_namespace,
+        "privileges",
+        "CAP_SYS_ADMIN",
+        "outside any user namespace",
+    );
+}
+
+#[test]
+fn a_cpu_limit_that_will_not_apply_is_warned_of() {
+    fs::write("/sys/fs/cgroup/cgroup.subtree_control", "+cpu").unwrap();
+    let _limited = Cgroup::new("limited");
+    fs::write("/sys/fs/cgroup/limited/cpu.max", "50000").unwrap();
+    let report = json_of(&aegis(&["doctor", "--json"]).output().unwrap());
+    assert_eq!(report["warnings"][0]["check"], "cpu_limits");
+    assert!(
+        Daemon::start()
+            .unwrap()
+            .stop()
+            .unwrap()
+            .contains("/sys/fs/cgroup/limited has a CPU limit")
+    );
+    fs::write("/sys/fs/cgroup/cgroup.subtree_control", "-cpu").unwrap();
+}

@@ -22,3 +22,19 @@ fn l2_sudden_bursts_lose_nothing() {
 fn l4_many_threads_lose_nothing() {
     assert_protected(&Collector::sinsp().unwrap(), 1, l4);
 }
+
+#[test]
+fn a_collector_that_starts_after_the_daemon_is_protected() {
+    let daemon = aegis_rig::Daemon::start().unwrap();
+    let collector = Collector::sinsp().unwrap();
+    let feed = daemon
+        .feed_when(&collector, aegis_feed::status::Health::Healthy)
+        .unwrap();
+    assert_eq!(
+        (feed.name.as_str(), feed.rings, feed.other_drops),
+        ("sinsp-example", 4, Some(0))
+    );
+    assert_lossless(&daemon, l2(&collector));
+    daemon.stop().unwrap();
+    assert_control_loses(&collector, l2);
+}

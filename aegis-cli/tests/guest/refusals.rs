@@ -1,1 +1,28 @@
+//! F10: kernels on which Aegis cannot run. Each test has a guest of its own.
 
+use aegis_rig::Collector;
+
+use crate::common::*;
+
+fn assert_refusal_beside_a_collector(check: &str, cause: &str, cure: &str) {
+    let mut collector = Collector::standin(&[]).unwrap();
+    assert_refusal(aegis, check, cause, cure);
+    assert!(collector.counts().unwrap().events > 0 && collector.child.is_running().unwrap());
+    collector.drain().unwrap();
+    assert!(pins().is_empty());
+}
+
+#[test]
+fn without_sched_ext_the_cure_is_backports() {
+    assert_refusal_beside_a_collector("sched_ext", "has no sched_ext", "trixie-backports");
+}
+
+#[test]
+fn with_malformed_btf_there_is_no_verifier_dump() {
+    assert_refusal_beside_a_collector("btf", "malformed BTF", "boot another");
+}
+
+#[test]
+fn with_isolcpus_the_cure_is_a_cpuset() {
+    assert_refusal_beside_a_collector("isolcpus", "isolcpus=", "cpuset");
+}

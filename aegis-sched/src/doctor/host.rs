@@ -13,6 +13,7 @@ use crate::{cgroups, privilege, topology};
 
 const SCHED_EXT: &str = "/sys/kernel/sched_ext";
 pub const BPF_FS: &str = "/sys/fs/bpf";
+pub const TRACE_FS: &str = "/sys/kernel/tracing";
 
 /// What was found.
 #[derive(Clone, Debug, Default)]
@@ -24,6 +25,7 @@ pub struct Host {
     pub has_btf: bool,
     pub is_privileged: bool,
     pub has_writable_bpf_fs: bool,
+    pub has_tracefs: bool,
     pub isolated_cpus: Vec<u32>,
     pub cpu_count: usize,
     /// The name of the sched_ext scheduler that is attached.
@@ -59,6 +61,7 @@ impl Host {
                 mount.filesystem_type() == BPF_FS_MAGIC
                     && !mount.flags().contains(FsFlags::ST_RDONLY)
             }),
+            has_tracefs: Path::new(TRACE_FS).join("events").exists(),
             isolated_cpus: topology::cpus("isolated").unwrap_or_default(),
             cpu_count: topology::cpus("possible").map_or(0, |cpus| cpus.len()),
             scheduler: read_line(sched_ext.join("root/ops")).filter(|_| is_attached),

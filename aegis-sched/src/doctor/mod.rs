@@ -10,7 +10,7 @@ use serde::Serialize;
 
 use crate::config::Config;
 use crate::scheduler::Scheduler;
-use host::{BPF_FS, Host};
+use host::{BPF_FS, Host, TRACE_FS};
 
 /// The name that Aegis's scheduler has in the kernel.
 const OWN_NAME: &str = "aegis";
@@ -115,6 +115,19 @@ fn obstacles(host: &Host) -> Vec<Finding> {
             format!("mount one with `mount -t bpf bpf {BPF_FS}`"),
         ));
     }
+    // Only root can see into tracefs.
+    let major = kernel
+        .split('.')
+        .next()
+        .and_then(|major| major.parse().ok());
+    if major >= Some(7) && host.is_privileged && !host.has_tracefs {
+        let cause = format!("from Linux 7.0 Aegis needs tracefs, and {TRACE_FS} has none");
+        found.push(finding(
+            "tracefs",
+            cause,
+            format!("mount it with `mount -t tracefs none {TRACE_FS}`"),
+        ));
+    }
     found
 }
 
@@ -213,6 +226,14 @@ mod tests {
             host.distribution = Default::default();
         });
         assert!(elsewhere[0].ends_with("CONFIG_SCHED_CLASS_EXT=y"));
+    }
+
+    #[test]
+    fn tracefs_is_needed_from_linux_7() {
+        assert!(obstacles_after(|host| host.kernel = "6.19.1".into()).is_empty());
+        assert!(
+            obstacles_after(|host| host.kernel = "7.0.1".into())[0].contains("mount -t tracefs")
+        );
     }
 
     #[test]

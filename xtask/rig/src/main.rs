@@ -34,7 +34,7 @@ fn main() -> Result<()> {
                 value = std::hint::black_box(value.wrapping_mul(3));
             }
         }
-        Program::Demo { out } => demo::show(&out),
+        Program::Demo { out } => demo::show(&out).map(drop),
         Program::Bench { out } => bench::run(&out),
     }
 }
