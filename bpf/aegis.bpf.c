@@ -11,7 +11,7 @@
  * holds the tasks that filled it, and at the red mark every task that makes events.
  *
  * The consumer goes first (roles.h). A task that has waited too long gets a turn whatever the rings
- * say (dispatch.h), and a consumer that stalls holds nobody (timer.h).
+ * say (progress.h), and a consumer that stalls holds nobody (timer.h).
  */
 #include "timer.h"
 
@@ -34,18 +34,19 @@ SEC("struct_ops/select_cpu")
 s32 BPF_PROG(aegis_select_cpu, struct task_struct *p, s32 prev_cpu, u64 wake_flags)
 {
 	struct task *task = task_of(p);
+	u64 sync = SCX(wake_flags, WAKE_SYNC);
 	bool is_idle = false;
 	s32 cpu;
 
 	if (!task)
 		return prev_cpu;
-	if (wake_flags & SCX(wake_flags, WAKE_SYNC)) {
+	if (wake_flags & sync)
 		notice_helper(p, task);
-		/* The kernel would offer the waker's own CPU, where these two must not queue. */
-		if (goes_first(p, task) || cpu_at(bpf_get_smp_processor_id())->run.exempt)
-			wake_flags &= ~SCX(wake_flags, WAKE_SYNC);
-	}
-	cpu = scx_bpf_select_cpu_dfl(p, prev_cpu, wake_flags, &is_idle);
+	/*
+	 * Told that the waker will sleep, the kernel calls the waker's CPU idle. A task put there
+	 * would pass every queue, or wait behind a consumer or a real-time task.
+	 */
+	cpu = scx_bpf_select_cpu_dfl(p, prev_cpu, wake_flags & ~sync, &is_idle);
 	if (is_idle && !is_resting(cpu))
 		dsq_insert(p, SCX(dsq_id_flags, DSQ_LOCAL), settings.slice_ns, 0);
 	return cpu;
@@ -79,6 +80,8 @@ SEC("struct_ops/dispatch")
 void BPF_PROG(aegis_dispatch, s32 cpu, struct task_struct *prev)
 {
 	dispatch(cpu, prev);
+	if (cpu_at(cpu)->preempt_at_ns)
+		hurry_timer(bpf_ktime_get_ns());
 }
 
 SEC("struct_ops/running")

@@ -1,36 +1,16 @@
 /* What a CPU runs next. */
 #pragma once
 
+#include "progress.h"
 #include "runs.h"
 
-#define SWEEP_PERIOD_NS (100 * MSEC)
+/* How far to look in the primary queue for a task that may run here. */
+#define MAX_HEADS 8
 #define BALANCE_PERIOD_NS (8 * MSEC)
 /* What a task gets to leave a collector's probe. It yields when its call ends, or at a tick. */
 #define PROBE_GRACE_NS (100 * USEC)
 /* Other code disables migration too, and may do so for long. */
 #define PROBE_PATIENCE_NS (50 * MSEC)
-#define LONGEST_REST_NS (50 * MSEC)
-
-/*
- * A task can be stopped only after a call, so a crowd that wakes, or falls due, at the red mark
- * writes one event each. To spread those out, a CPU rests after a task that wrote past the mark,
- * for twice the time that its share of the drain needs. Rests shrink as the crowd grows, and add
- * at most max_wait to any wait.
- */
-static __always_inline void start_rest(u32 cpu, u64 bytes, u64 now)
-{
-	u32 domain = domain_of(cpu);
-	u32 crowd = queue_length(domain, QUEUE_PRIMARY) + queue_length(domain, QUEUE_OVERDUE);
-	u64 rest_ns = bytes * SECOND / max(READ_ONCE(host.drain_bytes_per_s), 1);
-
-	rest_ns = min(min(rest_ns, SECOND) * 2 * settings.cpu_count, LONGEST_REST_NS);
-	cpu_at(cpu)->rests_until_ns = now + min(rest_ns, settings.max_wait_ns / (crowd + 1));
-}
-
-static __always_inline bool is_resting(u32 cpu)
-{
-	return READ_ONCE(host.level) == LEVEL_RED && bpf_ktime_get_ns() < cpu_at(cpu)->rests_until_ns;
-}
 
 /* Moves the first task that may run here from a queue to this CPU. */
 __noinline int take(u32 domain, u32 queue)
@@ -45,23 +25,12 @@ __noinline int take(u32 domain, u32 queue)
 	return true;
 }
 
-static __always_inline bool sweep_is_due(u32 domain, u64 now)
+static __always_inline bool take_overdue(u32 domain, u64 now)
 {
-	return excess(now, READ_ONCE(domain_at(domain)->swept_ns)) >= SWEEP_PERIOD_NS;
-}
-
-/* Moves the tasks that have waited for max_wait to the overdue queue. */
-__noinline int sweep_queue(u32 domain, u32 queue, u64 now)
-{
-	struct task_struct *p;
-
-	bpf_for_each(scx_dsq, p, dsq_of(domain, queue), 0) {
-		struct task *task = task_of(p);
-
-		if (task && excess(now, task->queued_ns) >= settings.max_wait_ns)
-			dsq_move(&___it, p, dsq_of(domain, QUEUE_OVERDUE));
-	}
-	return 0;
+	if (!take(domain, QUEUE_OVERDUE))
+		return false;
+	limit_overdue_turn(domain, now);
+	return true;
 }
 
 /*
@@ -72,16 +41,12 @@ __noinline int take_urgent(u32 domain, u64 now, bool prev_goes_first)
 {
 	struct cpu *cpu = cpu_at(bpf_get_smp_processor_id());
 
-	if (sweep_is_due(domain, now)) {
-		WRITE_ONCE(domain_at(domain)->swept_ns, now);
-		for (u32 queue = 0; queue < QUEUE_FIRST; queue++)
-			sweep_queue(domain, queue, now);
-	}
+	sweep(domain, now);
 	cpu->overdue_is_next = !cpu->overdue_is_next;
-	if (cpu->overdue_is_next && take(domain, QUEUE_OVERDUE))
+	if (cpu->overdue_is_next && take_overdue(domain, now))
 		return true;
 	return take(domain, QUEUE_FIRST) ||
-	       (!cpu->overdue_is_next && !prev_goes_first && take(domain, QUEUE_OVERDUE));
+	       (!cpu->overdue_is_next && !prev_goes_first && take_overdue(domain, now));
 }
 
 /* Held tasks whose group has been released, the least to blame first. */
@@ -172,10 +137,14 @@ __noinline int take_spare(u32 domain)
 __noinline int primary_head_is_behind(u32 domain, u64 vtime)
 {
 	struct task_struct *p;
+	u32 seen = 0;
 
-	bpf_for_each(scx_dsq, p, dsq_of(domain, QUEUE_PRIMARY), 0)
-		if (bpf_cpumask_test_cpu(bpf_get_smp_processor_id(), p->cpus_ptr))
-			return (s64)(p->scx.dsq_vtime - vtime) <= 0;
+	bpf_for_each(scx_dsq, p, dsq_of(domain, QUEUE_PRIMARY), 0) {
+		if ((s64)(p->scx.dsq_vtime - vtime) > 0)
+			return false;
+		if (bpf_cpumask_test_cpu(bpf_get_smp_processor_id(), p->cpus_ptr) || ++seen == MAX_HEADS)
+			return true;
+	}
 	return false;
 }
 
@@ -191,6 +160,9 @@ __noinline int take_from_busier_domain(u32 domain, u64 now)
 	state->balanced_ns = now;
 	other = (domain + 1 + state->next_to_balance++ % (settings.domain_count - 1)) %
 		settings.domain_count;
+	/* Real-time tasks may have taken all of its CPUs. */
+	if (take_urgent(other, now, false))
+		return true;
 	their_cpus = settings.cpus_in_domain[bounded(other, MAX_DOMAINS)];
 	return excess(queue_length(other, QUEUE_PRIMARY), 1) * our_cpus >=
 		       (queue_length(domain, QUEUE_PRIMARY) + 1) * their_cpus &&
@@ -239,7 +211,7 @@ static __always_inline bool take_next(u32 domain, const struct task *prev, u64 n
 	u32 primary_length;
 
 	if (is_resting(bpf_get_smp_processor_id()))
-		return !take(domain, QUEUE_FIRST) && (prev_goes_first || prev_is_primary);
+		return !take(domain, QUEUE_FIRST) && prev_goes_first;
 	if (take_urgent(domain, now, prev_goes_first))
 		return false;
 	if (prev_goes_first)
@@ -269,11 +241,9 @@ static __always_inline void dispatch(u32 cpu, struct task_struct *prev)
 	u64 now = bpf_ktime_get_ns();
 	struct task *task;
 
-	if (run->bytes_past_red && !run->exempt)
-		start_rest(cpu, run->bytes_past_red, now);
-	run->bytes_past_red = 0;
-
+	cpu_at(cpu)->preempt_at_ns = 0;
 	if (!prev || !(prev->scx.flags & SCX(ent_flags, TASK_QUEUED)) || !(task = task_of(prev))) {
+		rest_if_past_red(cpu, now);
 		take_next(domain_of(cpu), NULL, now);
 		return;
 	}
@@ -283,6 +253,7 @@ static __always_inline void dispatch(u32 cpu, struct task_struct *prev)
 		return;
 	}
 	settle_run(prev, task, cpu, now);
+	rest_if_past_red(cpu, now);
 	if (take_next(domain_of(cpu), task, now)) {
 		start_run(prev, task, cpu, now);
 		set_slice(prev, settings.slice_ns);

@@ -64,7 +64,8 @@ static __always_inline bool make_events(struct run *run, u32 cpu)
 /*
  * Runs with preemption off. The kick is an interrupt to this CPU, which empties the slice; the
  * switch then comes before the task can enter the kernel again. A kick that is late could land
- * anywhere, so it does not count as a boundary.
+ * anywhere, so it does not count as a boundary. A slice that is empty already shows nothing, and
+ * then the kick is given all the polls to arrive.
  */
 static __always_inline void stop_at_boundary(struct run *run, u32 cpu)
 {
@@ -72,12 +73,10 @@ static __always_inline void stop_at_boundary(struct run *run, u32 cpu)
 	bool had_slice = READ_ONCE(p->scx.slice);
 
 	scx_bpf_kick_cpu(cpu, SCX(kick_flags, KICK_PREEMPT));
-	bpf_repeat(KICK_POLLS) {
-		if (!READ_ONCE(p->scx.slice)) {
-			run->at_boundary = had_slice;
+	bpf_repeat(KICK_POLLS)
+		if (had_slice && !READ_ONCE(p->scx.slice))
 			break;
-		}
-	}
+	run->at_boundary = !READ_ONCE(p->scx.slice);
 }
 
 static __always_inline void guard_call_exit(void)
@@ -89,6 +88,9 @@ static __always_inline void guard_call_exit(void)
 	/* A real-time task is not ours to stop, but the rings that it fills have been seen. */
 	if (!run->active)
 		return;
+	/* A collector's probe can run after this one, and then its event shows only later. */
+	made_events |= run->unchecked;
+	run->unchecked = false;
 	if (made_events && must_stop(run))
 		stop_at_boundary(run, cpu);
 	else if (run->yield_after_call)
@@ -107,8 +109,8 @@ static __always_inline void guard_tick(struct task_struct *p)
 	/* A tick for a nohz_full CPU runs elsewhere, and cannot tell where the task is now. */
 	if (cpu != bpf_get_smp_processor_id())
 		return;
-	if (make_events(run, cpu) && in_user_mode && run->bytes > INCIDENTAL_BYTES &&
-	    must_stop(run)) {
+	run->unchecked |= make_events(run, cpu);
+	if (run->unchecked && in_user_mode && run->bytes > INCIDENTAL_BYTES && must_stop(run)) {
 		run->at_boundary = true;
 		set_slice(p, 0);
 	}

@@ -35,6 +35,7 @@ struct watch {
 	u32 fill;
 	u32 peak_fill;
 	u32 stalls;
+	u64 brimmings;
 	u64 consumed_bytes;
 	u64 drain_bytes_per_s;
 	u64 sample_bytes, sample_ns;
@@ -294,6 +295,7 @@ __noinline u64 survey_feed(u32 slot, u64 now, u64 elapsed_ns)
 	if (pressure_at(&watch->marks, min(watch->fill, survey.fill)) >= PRESSURE_WATCH)
 		measure_drain(watch, drained, elapsed_ns);
 	watch->consumed_bytes = survey.consumed_bytes;
+	watch->brimmings += survey.fill >= FILL_BRIMMING;
 	watch->peak_fill = max(watch->peak_fill, survey.fill);
 	/*
 	 * A consumer that prints what it reads makes events too, and cannot be held. So its own ring

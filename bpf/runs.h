@@ -72,6 +72,7 @@ static __noinline void start_run(struct task_struct *p, struct task *task, u32 c
 	run->at_boundary = false;
 	run->yield_after_call = false;
 	run->bytes_past_red = 0;
+	run->unchecked = task->unchecked;
 	judge(p, task, run, now);
 	run->active = true;
 }
@@ -82,7 +83,8 @@ static __noinline void settle_run(struct task_struct *p, struct task *task, u32 
 	struct run *run = &cpu_at(cpu)->run;
 	u64 ran_ns = excess(now, run->started_ns);
 
-	make_events(run, cpu);
+	run->unchecked |= make_events(run, cpu);
+	task->unchecked = run->unchecked && !run->at_boundary;
 	charge(task, run->bytes, ran_ns);
 	task->vtime += ran_ns * NICE_0_WEIGHT / max(p->scx.weight, 1);
 	task->turn_used_ns = run->at_boundary ? 0 : task->turn_used_ns + ran_ns;

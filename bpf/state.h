@@ -69,6 +69,7 @@ struct contended {
 	u64 picked_ns[QUEUE_SLOTS];
 	u64 ticket[GROUP_SLOTS];
 	u64 typical_debt_bytes;
+	u64 crowded_ns; /* when an overdue turn was last cut short */
 	s64 reserve_bytes[GROUP_SLOTS];
 } contended __own_cache_line;
 
@@ -98,18 +99,20 @@ struct run {
 	u8 paced;	     /* it came from a queue where tasks wait */
 	u8 at_boundary;	     /* it was stopped outside the kernel */
 	u8 yield_after_call;
-	u8 padding[2];
+	u8 unchecked; /* it has made events since its last chance to be stopped */
+	u8 padding;
 };
 
 struct cpu {
 	struct run run;
 	u64 next_turn_ns; /* for the task that was just picked, from a queue where tasks wait */
 	u64 rests_until_ns;
+	u64 preempt_at_ns; /* when the timer ends an overdue turn, or 0 */
 	u64 picks[QUEUE_SLOTS];
 	u64 early_picks; /* from a non-primary queue, ahead of its waiting time */
 	u64 holds;
 	u32 overdue_is_next;
-	u32 padding[5];
+	u32 padding[3];
 } cpus[MAX_CPUS] __own_cache_line;
 
 struct task {
@@ -126,6 +129,7 @@ struct task {
 	u16 domain;
 	u8 role;
 	u8 queue; /* where it is, or goes next */
+	bool unchecked;
 };
 
 struct {

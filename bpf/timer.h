@@ -155,7 +155,7 @@ __noinline int wake_domain(u32 domain, u64 now)
 static int on_timer(void *map, u32 *key, struct timer_slot *slot)
 {
 	u64 now = bpf_ktime_get_ns(), period_ns;
-	bool search_all;
+	bool search_all, is_crowded;
 	u32 offset;
 
 	/* A restart from another CPU can overlap a firing. */
@@ -175,7 +175,8 @@ static int on_timer(void *map, u32 *key, struct timer_slot *slot)
 		u32 domain = (timer_state.firings + offset) % settings.domain_count;
 		struct domain *state = domain_at(domain);
 
-		if (!search_all && !READ_ONCE(state->may_have_waiters))
+		/* At the red mark, a CPU may be resting beside tasks in any queue. */
+		if (!search_all && host.level < LEVEL_RED && !READ_ONCE(state->may_have_waiters))
 			continue;
 		if (wake_domain(domain, now)) {
 			set_flag(&state->may_have_waiters);
@@ -184,7 +185,10 @@ static int on_timer(void *map, u32 *key, struct timer_slot *slot)
 			WRITE_ONCE(state->may_have_waiters, false);
 		}
 	}
-	if (READ_ONCE(host.pacing))
+	is_crowded = end_overdue_turns(now);
+	if (is_crowded)
+		period_ns = FASTEST_BUSY_PERIOD_NS;
+	if (is_crowded || READ_ONCE(host.pacing))
 		WRITE_ONCE(timer_state.waiters_seen_ns, now);
 	timer_state.busy = excess(now, READ_ONCE(timer_state.waiters_seen_ns)) < CALM_PERIOD_NS;
 	__sync_lock_test_and_set(&timer_state.running, false);

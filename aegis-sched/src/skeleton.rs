@@ -23,11 +23,15 @@ pub fn store<T: Copy>(place: &mut T, value: T) {
 #[cfg(test)]
 mod tests {
     use aegis_feed::format::{Feed, Header, Ring};
+    use libbpf_rs::HasSize;
     use libbpf_rs::btf::Btf;
     use libbpf_rs::btf::types::{MemberAttr, Struct};
     use std::mem::offset_of;
 
-    fn btf_layout(name: &str) -> (usize, Vec<(String, usize)>) {
+    /// The size, and each field's offset.
+    type Layout = (usize, Vec<(String, usize)>);
+
+    fn btf_layout(name: &str) -> Layout {
         let btf = Btf::from_path(concat!(env!("OUT_DIR"), "/aegis.bpf.o")).unwrap();
         let layout: Struct = btf.type_by_name(name).unwrap();
         let members = layout.iter().map(|member| {
@@ -46,7 +50,7 @@ mod tests {
         };
     }
 
-    fn layouts() -> [(&'static str, (usize, Vec<(String, usize)>)); 3] {
+    fn layouts() -> [(&'static str, Layout); 3] {
         [
             ("feed", rust_layout!(Feed: header, rings)),
             (

@@ -98,7 +98,8 @@ fn a_feed_whose_heartbeat_stops_holds_nobody_and_is_reported() {
     feed.rings[0].fill_bytes.store(8 * MIB, Relaxed);
     let red = |status: &aegis_feed::status::Status| {
         feed.beat();
-        status.guard == Level::Red
+        // Its drops are unknown, so a full ring is not taken to be harmless.
+        status.guard == Level::Red && status.feeds[0].health == Health::Dropping
     };
     let status = daemon.status_when("the red mark", red).unwrap();
     assert_eq!((status.feeds[0].fill, status.feeds[0].drops), (1.0, None));

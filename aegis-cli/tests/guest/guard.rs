@@ -203,3 +203,21 @@ fn a_cpu_that_goes_and_comes_back_ejects_nothing() {
     daemon.stop().unwrap();
     assert_control_loses(&collector, quick_flood);
 }
+
+#[test]
+fn a_flood_that_yields_between_its_calls_is_stopped_all_the_same() {
+    // Started second, the collector's probe runs after ours.
+    let daemon = Daemon::start().unwrap();
+    let collector = Collector::standin(&["--event-bytes=16376", "--event-us=1000"]).unwrap();
+    daemon.feed_when(&collector, Health::Healthy).unwrap();
+    let flood = Flood {
+        yields: true,
+        ..Flood::of_processes(8, 400)
+    };
+    let load = |collector: &Collector| Trial::of(collector, &flood).unwrap();
+    println!();
+    let status = assert_lossless(&daemon, load(&collector));
+    assert!(status.feeds[0].peak_fill < 0.9, "{status:#?}");
+    daemon.stop().unwrap();
+    assert_control_loses(&collector, load);
+}

@@ -50,3 +50,17 @@ fn l1_for_a_minute_stalls_no_grace_period() {
     assert_eq!(stalls(), before);
     daemon.stop().unwrap();
 }
+
+#[test]
+fn a_thousand_threads_on_one_cpu_all_run_and_eject_nothing() {
+    let daemon = aegis_rig::Daemon::start().unwrap();
+    let mut taskset = std::process::Command::new("taskset");
+    taskset.args(["-c", "1", "aegis-rig", "compute", "--threads=1000"]);
+    let mut crowd = aegis_rig::Child::spawn(&mut as_nobody(taskset)).unwrap();
+    crowd.wait_for_output("computing").unwrap();
+    daemon
+        .status_when("a second round", |status| status.overdue_turns > 2000)
+        .unwrap();
+    drop(crowd);
+    daemon.stop().unwrap();
+}

@@ -44,6 +44,7 @@ pub struct History {
     drops: Option<u64>,
     dropped_at: Option<Instant>,
     step_halved_at: Instant,
+    brimmings: u64,
     stalls: u32,
     largest_need_bytes: Option<u64>,
 }
@@ -56,6 +57,7 @@ impl History {
             drops: None,
             dropped_at: None,
             step_halved_at: Instant::now(),
+            brimmings: 0,
             stalls: 0,
             largest_need_bytes: None,
         }
@@ -82,7 +84,7 @@ impl Feed {
 
     /// Reads the counts and the scheduler's verdict, moves the marks, and logs what has changed.
     pub fn refresh(&mut self, watch: &mut types::watch, on_stall: OnStall) {
-        self.refresh_counts();
+        self.refresh_counts(load(&watch.brimmings));
         self.refresh_marks(watch);
 
         let is_dropping = self
@@ -104,7 +106,7 @@ impl Feed {
         }
     }
 
-    fn refresh_counts(&mut self) {
+    fn refresh_counts(&mut self, brimmings: u64) {
         if let Some(counters) = &self.counters
             && let Err(error) = counters.copy(&self.rings, self.pinned.rings())
         {
@@ -114,7 +116,13 @@ impl Feed {
         }
         let [_, drops, _] = counters::totals(self.pinned.rings());
         let history = &mut self.history;
-        if history.drops.is_some() && drops > history.drops {
+        let has_dropped = match drops {
+            Some(_) => history.drops.is_some() && drops > history.drops,
+            // With no count to say otherwise, a ring that was all but full has dropped events.
+            None => brimmings != history.brimmings,
+        };
+        history.brimmings = brimmings;
+        if has_dropped {
             history.dropped_at = Some(Instant::now());
         }
         history.drops = drops;

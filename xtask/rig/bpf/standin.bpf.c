@@ -34,14 +34,19 @@ struct {
 	__array(values, struct ring_map);
 } ringbuf_maps SEC(".maps");
 
-SEC("tp_btf/sys_enter")
-int BPF_PROG(standin_enter, void *registers, long call)
+struct pt_regs {
+	unsigned long orig_ax;
+} __attribute__((preserve_access_index));
+
+/* At the call's end, so that it runs before or after Aegis's probe, whichever attached first. */
+SEC("tp_btf/sys_exit")
+int BPF_PROG(standin_exit, struct pt_regs *registers)
 {
 	u32 cpu = bpf_get_smp_processor_id();
 	struct counts *counts;
 	void *ring;
 
-	if (call != recorded_call)
+	if (registers->orig_ax != recorded_call)
 		return 0;
 	counts = bpf_map_lookup_elem(&counter_maps, &cpu);
 	ring = bpf_map_lookup_elem(&ringbuf_maps, &cpu);

@@ -29,6 +29,9 @@ pub struct Flood {
     /// How many files each thread opens
     #[arg(long, default_value_t = u32::MAX)]
     pub opens: u32,
+    /// Yield the CPU after each open
+    #[arg(long)]
+    pub yields: bool,
     /// A directory in which each thread opens a canary, partway through
     #[arg(long)]
     pub canaries: Option<PathBuf>,
@@ -61,6 +64,7 @@ impl Flood {
             processes,
             threads: 1,
             opens,
+            yields: false,
             canaries: None,
         }
     }
@@ -91,6 +95,7 @@ impl Flood {
             format!("--threads={}", self.threads),
             format!("--opens={}", self.opens),
         ]);
+        command.args(self.yields.then_some("--yields"));
         if let Some(directory) = &self.canaries {
             command.arg("--canaries").arg(directory);
         }
@@ -157,8 +162,12 @@ impl Flood {
                     if let Some(canaries) = self.canaries.as_ref().filter(|_| opened == canary_at) {
                         File::create(canaries.join(format!("canary-flood-{walker}")))?;
                     }
+                    let file = File::open(file?.path())?;
+                    if self.yields {
+                        std::thread::yield_now();
+                    }
                     // Dropping the file would add a call in a debug build, and change the load.
-                    nix::unistd::close(File::open(file?.path())?)?;
+                    nix::unistd::close(file)?;
                     opened += 1;
                 }
             }

@@ -5,6 +5,7 @@
 pub mod bench;
 mod child;
 mod collector;
+mod compute;
 mod daemon;
 pub mod demo;
 pub mod flood;
@@ -14,6 +15,7 @@ mod trial;
 
 pub use child::{Child, NOBODY, as_real_time, in_guest, wait_for};
 pub use collector::{Collector, Counts};
+pub use compute::compute;
 pub use daemon::{Daemon, attached_scheduler};
 pub use flood::Flood;
 pub use trial::{Outcome, Trial};

@@ -15,7 +15,10 @@ enum Program {
     /// Be a collector
     Standin(Standin),
     /// Compute for ever, and make no system call
-    Compute,
+    Compute {
+        #[arg(long, default_value_t = 1)]
+        threads: u32,
+    },
     /// Replay the case study, and draw it in a directory
     Demo { out: PathBuf },
     /// Measure a sustained flood, and write the figures in a directory
@@ -27,13 +30,7 @@ fn main() -> Result<()> {
     match Program::parse() {
         Program::Flood(flood) => flood.run(),
         Program::Standin(standin) => standin.run(),
-        Program::Compute => {
-            println!("computing");
-            let mut value = 1u64;
-            loop {
-                value = std::hint::black_box(value.wrapping_mul(3));
-            }
-        }
+        Program::Compute { threads } => aegis_rig::compute(threads),
         Program::Demo { out } => demo::show(&out).map(drop),
         Program::Bench { out } => bench::run(&out),
     }

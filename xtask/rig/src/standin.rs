@@ -76,7 +76,7 @@ impl Standin {
             Some(client) => client.register(&self.offer(&skel, cpus)?)?.feed,
             None => None,
         };
-        let _probe = skel.progs.standin_enter.attach()?;
+        let _probe = skel.progs.standin_exit.attach()?;
         let counters = MapHandle::try_from(&skel.maps.counter_maps)?;
         println!("ready");
         std::thread::scope(|scope| {

@@ -1,0 +1,99 @@
+/* Every task gets a turn in bounded time, and those turns do not overflow a ring. */
+#pragma once
+
+#include "queues.h"
+
+#define SWEEP_PERIOD_NS (100 * MSEC)
+/* The longest tick. A slice ends only at one. */
+#define LONGEST_TICK_NS (10 * MSEC)
+#define LONGEST_REST_NS (50 * MSEC)
+
+static __always_inline bool sweep_is_due(u32 domain, u64 now)
+{
+	return excess(now, READ_ONCE(domain_at(domain)->swept_ns)) >= SWEEP_PERIOD_NS;
+}
+
+__noinline int sweep_queue(u32 domain, u32 queue, u64 now)
+{
+	struct task_struct *p;
+
+	bpf_for_each(scx_dsq, p, dsq_of(domain, queue), 0) {
+		struct task *task = task_of(p);
+
+		if (task && excess(now, task->queued_ns) >= settings.max_wait_ns)
+			dsq_move(&___it, p, dsq_of(domain, QUEUE_OVERDUE));
+	}
+	return 0;
+}
+
+/* Now and then, moves the tasks that have waited for max_wait to the overdue queue. */
+static __always_inline void sweep(u32 domain, u64 now)
+{
+	u64 *swept_ns = &domain_at(domain)->swept_ns;
+
+	if (!sweep_is_due(domain, now))
+		return;
+	/* No other CPU starts one meanwhile. A long one puts off the next, so they take a tenth of a CPU. */
+	WRITE_ONCE(*swept_ns, now + SECOND);
+	for (u32 queue = 0; queue < QUEUE_FIRST; queue++)
+		sweep_queue(domain, queue, now);
+	WRITE_ONCE(*swept_ns, now + min(10 * (bpf_ktime_get_ns() - now), settings.max_wait_ns));
+}
+
+/*
+ * Thousands of tasks that are bound to one CPU could not each run until a tick before the kernel's
+ * watchdog fired. So in a crowd, the timer ends an overdue turn.
+ */
+static __always_inline void limit_overdue_turn(u32 domain, u64 now)
+{
+	u64 turn_ns = settings.max_wait_ns / (queue_length(domain, QUEUE_OVERDUE) + 1);
+
+	if (turn_ns >= settings.slice_ns + LONGEST_TICK_NS)
+		return;
+	cpu_at(bpf_get_smp_processor_id())->preempt_at_ns = now + turn_ns;
+	WRITE_ONCE(contended.crowded_ns, now);
+}
+
+/* For the timer. Returns whether there is a crowd. */
+__noinline int end_overdue_turns(u64 now)
+{
+	u32 cpu;
+
+	if (excess(now, READ_ONCE(contended.crowded_ns)) > SWEEP_PERIOD_NS)
+		return false;
+	bpf_for(cpu, 0, settings.cpu_count) {
+		u64 preempt_at_ns = READ_ONCE(cpu_at(cpu)->preempt_at_ns);
+
+		if (preempt_at_ns && now >= preempt_at_ns)
+			scx_bpf_kick_cpu(cpu, SCX(kick_flags, KICK_PREEMPT));
+	}
+	return true;
+}
+
+/*
+ * A task can be stopped only after a call, so a crowd that wakes, or falls due, at the red mark
+ * writes one event each. To spread those out, a CPU rests after a task that wrote past the mark,
+ * for twice the time that its share of the drain needs. Rests shrink as the crowd grows, and add
+ * at most max_wait to any wait.
+ */
+__noinline int rest_if_past_red(u32 cpu, u64 now)
+{
+	struct run *run = &cpu_at(cpu)->run;
+	u64 bytes = run->bytes_past_red, rest_ns;
+	u32 domain = domain_of(cpu), crowd;
+
+	run->bytes_past_red = 0;
+	if (!bytes || run->exempt)
+		return 0;
+	crowd = queue_length(domain, QUEUE_PRIMARY) + queue_length(domain, QUEUE_OVERDUE);
+	rest_ns = bytes * SECOND / max(READ_ONCE(host.drain_bytes_per_s), 1);
+	rest_ns = min(min(rest_ns, SECOND) * 2 * settings.cpu_count, LONGEST_REST_NS);
+	cpu_at(cpu)->rests_until_ns = now + min(rest_ns, settings.max_wait_ns / (crowd + 1));
+	return 0;
+}
+
+static __always_inline bool is_resting(u32 cpu)
+{
+	return READ_ONCE(host.level) == LEVEL_RED &&
+	       bpf_ktime_get_ns() < cpu_at(cpu)->rests_until_ns;
+}
