@@ -28,7 +28,7 @@ const TO_MAKE_A_TREE: &[Need] = &[
     ("mmdebstrap", "command -v mmdebstrap"),
     (
         "debian-archive-keyring",
-        "test -e /usr/share/keyrings/debian-archive-keyring.gpg",
+        "ls /usr/share/keyrings/debian-archive-trixie-stable.*",
     ),
 ];
 

@@ -150,6 +150,6 @@ pub fn run(full: bool, filter: Option<&str>) -> Result<()> {
         "tests failed:\n  {}",
         failed.join("\n  ")
     );
-    println!("==> Every test passed, on this machine and in {booted} guests");
+    println!("==> Every test that ran has passed. Guests booted: {booted}");
     Ok(())
 }
