@@ -177,11 +177,10 @@ impl Tree {
             // Every mount in it was made in a private namespace, so this removes only the tree.
             fs::remove_dir_all(&root)?;
         }
+        fs::create_dir(&root)?;
         let mut command = Command::new("unshare");
         command
-            .args([
-                "--mount",
-                "mmdebstrap",
+            .args(["--mount", "mmdebstrap",
                 "--verbose",
                 "--variant=apt",
                 "--mode=root",
