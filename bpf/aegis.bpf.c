@@ -11,7 +11,7 @@
  * holds the tasks that filled it, and at the red mark every task that makes events.
  *
  * The consumer goes first (roles.h). A task that has waited too long gets a turn whatever the rings
- * say (progress.h), and a consumer that stalls holds nobody (timer.h).
+ * say (progress.h), and a consumer that stalls holds nobody (survey.h).
  */
 #include "timer.h"
 

@@ -1,20 +1,14 @@
-/* Reads the collectors' rings: this CPU's on every call, and all of them from the timer. */
+/* The feeds' maps, and a CPU's look at its own rings at the end of each call. */
 #pragma once
 
 #include "feed.h"
 #include "state.h"
 
 #define NO_RING 0xffff
-/* A published feed that is silent for this long holds nobody. */
-#define HEARTBEAT_TIMEOUT_NS SECOND
 /* What a call is charged when a publisher cannot tell how much was written. */
 #define NOMINAL_CALL_BYTES 128
-/* A consumer has stalled if it drains less than this part of a ring in stall_timeout. */
-#define STALL_FLOOR_DIVISOR 64
 /* A ring this full may refuse an event, and a task that is refused moves no position. */
 #define FILL_BRIMMING (FILL_FULL - FILL_FULL / 16)
-#define DRAIN_SAMPLE_NS (32 * MSEC)
-#define LEAST_ECHO_SAMPLE_BYTES (64 * KIB)
 
 enum health { HEALTHY, STALLED, SILENT };
 
@@ -210,111 +204,4 @@ __noinline u64 observe_rings(u32 cpu)
 		if (slots & (1 << slot))
 			bytes += observe_ring(slot, cpu);
 	return bytes;
-}
-
-struct survey {
-	u64 consumed_bytes;
-	u64 backlog_bytes;
-	u32 slot;
-	u32 fill;
-};
-
-static long survey_ring(u64 ring, struct survey *survey)
-{
-	struct feed *feed = feed_at(survey->slot);
-	u32 key = survey->slot * MAX_RINGS + ring;
-	struct feed_ring *numbers;
-
-	if (!feed)
-		return 1;
-	numbers = &feed->rings[bounded(ring, MAX_RINGS)];
-	if (watch_at(survey->slot)->kind == FEED_LIVE) {
-		void *map = bpf_map_lookup_elem(&live_rings, &key);
-		u64 consumed;
-
-		if (!map)
-			return 0;
-		consumed = bpf_ringbuf_query(map, BPF_RB_CONS_POS);
-		numbers->produced_bytes = bpf_ringbuf_query(map, BPF_RB_PROD_POS);
-		numbers->fill_bytes = excess(numbers->produced_bytes, consumed);
-	}
-	survey->consumed_bytes += numbers->produced_bytes - numbers->fill_bytes;
-	survey->backlog_bytes += numbers->fill_bytes;
-	survey->fill = max(survey->fill, fill_of(numbers->fill_bytes, numbers->capacity_bytes));
-	return 0;
-}
-
-/* The consumer's best rate shows only while it has a backlog. */
-static __always_inline void measure_drain(struct watch *watch, u64 drained_bytes, u64 elapsed_ns)
-{
-	u64 rate, echo;
-
-	watch->sample_bytes += drained_bytes;
-	watch->sample_ns += elapsed_ns;
-	if (watch->sample_ns < DRAIN_SAMPLE_NS)
-		return;
-	rate = watch->sample_bytes * (SECOND / USEC) / (watch->sample_ns / USEC);
-	if (rate) {
-		watch->drain_bytes_per_s =
-			watch->drain_bytes_per_s ? (3 * watch->drain_bytes_per_s + rate) / 4 : rate;
-		echo = watch->echo_bytes * FILL_FULL / max(watch->sample_bytes, LEAST_ECHO_SAMPLE_BYTES);
-		watch->echo = max(echo, (15 * watch->echo + echo) / 16);
-	}
-	watch->echo_bytes = 0;
-	watch->sample_bytes = 0;
-	watch->sample_ns = 0;
-}
-
-static __always_inline bool has_stalled(struct watch *watch, u64 drained_bytes, u64 now)
-{
-	watch->progress_bytes += drained_bytes;
-	if (!watch->progress_ns || pressure_at(&watch->marks, watch->fill) < PRESSURE_PACE ||
-	    watch->progress_bytes >= watch->capacity_bytes / STALL_FLOOR_DIVISOR) {
-		watch->progress_bytes = 0;
-		watch->progress_ns = now;
-	}
-	return now - watch->progress_ns >= settings.stall_timeout_ns;
-}
-
-/* Reads every ring of a feed, and brings its watch up to date. Returns the bytes drained. */
-__noinline u64 survey_feed(u32 slot, u64 now, u64 elapsed_ns)
-{
-	struct watch *watch = watch_at(slot);
-	struct survey survey = { .slot = slot };
-	struct feed *feed = feed_at(slot);
-	u32 health = HEALTHY;
-	u64 drained = 0;
-
-	if (!feed)
-		return 0;
-	bpf_loop(watch->ring_count, survey_ring, &survey, 0);
-
-	/* The total wraps, and steps back when a publisher gives no position. */
-	if (watch->progress_ns && (s64)(survey.consumed_bytes - watch->consumed_bytes) > 0)
-		drained = survey.consumed_bytes - watch->consumed_bytes;
-	if (pressure_at(&watch->marks, min(watch->fill, survey.fill)) >= PRESSURE_WATCH)
-		measure_drain(watch, drained, elapsed_ns);
-	watch->consumed_bytes = survey.consumed_bytes;
-	watch->brimmings += survey.fill >= FILL_BRIMMING;
-	watch->peak_fill = max(watch->peak_fill, survey.fill);
-	/*
-	 * A consumer that prints what it reads makes events too, and cannot be held. So its own ring
-	 * must have room for the echo of the backlog in all of them.
-	 */
-	watch->fill = max(survey.fill, fill_of(survey.backlog_bytes / FILL_FULL * watch->echo,
-					       watch->capacity_bytes));
-
-	if (watch->kind == FEED_LIVE)
-		feed->header.heartbeat_ns = now;
-	if (has_stalled(watch, drained, now))
-		health = STALLED;
-	if (excess(now, feed->header.heartbeat_ns) > HEARTBEAT_TIMEOUT_NS)
-		health = SILENT;
-	if (health != watch->health) {
-		watch->stalls += health == STALLED;
-		watch->health = health;
-	}
-	/* A CPU may have seen a peak that is already past: its level lasts all the same. */
-	watch->level = level_at(&watch->marks, watch->fill, READ_ONCE(host.level));
-	return drained;
 }

@@ -5,6 +5,7 @@
 #pragma once
 
 #include "dispatch.h"
+#include "survey.h"
 
 #define CALM_PERIOD_NS (100 * MSEC)
 #define SLOWEST_BUSY_PERIOD_NS MSEC
