@@ -134,12 +134,6 @@ fn at_the_red_mark_a_critical_cgroup_runs_and_an_ordinary_one_waits() {
         .unwrap()
         .feed
         .unwrap();
-    daemon
-        .status_when("the cgroups to be read", |status| status.uptime_s > 1.0)
-        .unwrap();
-    feed.rings[0]
-        .fill_bytes
-        .store(8 << 20, std::sync::atomic::Ordering::Relaxed);
     std::thread::scope(|scope| {
         let (stop, stopped) = std::sync::mpsc::channel::<()>();
         let feed = &feed;
@@ -150,6 +144,12 @@ fn at_the_red_mark_a_critical_cgroup_runs_and_an_ordinary_one_waits() {
                 feed.beat();
             }
         });
+        daemon
+            .status_when("the cgroups to be read", |status| status.uptime_s > 1.0)
+            .unwrap();
+        feed.rings[0]
+            .fill_bytes
+            .store(8 << 20, std::sync::atomic::Ordering::Relaxed);
         daemon
             .status_when("the red mark", |status| status.guard == Level::Red)
             .unwrap();
