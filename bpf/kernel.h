@@ -134,6 +134,7 @@ struct task_struct {
 	u64 stime;
 	struct task_struct *group_leader;
 	struct css_set *cgroups;
+	char comm[16];
 };
 
 struct scx_init_task_args {

@@ -3,7 +3,8 @@
 
 #include "state.h"
 
-enum role { ROLE_NONE, ROLE_CONSUMER, ROLE_DAEMON };
+/* A consumer that is reloading goes first, but can be held: it may flood another collector. */
+enum role { ROLE_NONE, ROLE_CONSUMER, ROLE_DAEMON, ROLE_RELOADING };
 
 #define MAX_CRITICAL_CGROUPS 64
 #define MAX_CGROUP_DEPTH 16

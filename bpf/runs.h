@@ -1,6 +1,7 @@
 /* One stay of a task on a CPU: starting it, accounting for it, and where the task goes after. */
 #pragma once
 
+#include "producers.h"
 #include "queues.h"
 #include "rules.h"
 
@@ -91,4 +92,6 @@ static __noinline void settle_run(struct task_struct *p, struct task *task, u32 
 	run->started_ns = now;
 	judge(p, task, run, now);
 	task->queue = next_queue(p, task, run);
+	if (is_waiting_queue(task->queue) && floods(run))
+		note_producer(p, task, cpu, now);
 }

@@ -2,6 +2,7 @@
 
 mod doctor;
 mod output;
+mod run;
 mod status;
 
 use std::path::PathBuf;
@@ -16,7 +17,10 @@ use tracing::Level;
 
 /// Every collector that `aegis run` finds by itself.
 fn adapters() -> Vec<Box<dyn Adapter>> {
-    vec![Box::new(sysdig_adapter::Sysdig)]
+    vec![
+        Box::new(sysdig_adapter::Sysdig),
+        Box::new(eaudit_adapter::Eaudit),
+    ]
 }
 
 /// A CPU scheduler that slows a flood of system calls to a security collector's pace, so that the
@@ -44,6 +48,9 @@ enum Command {
         /// Do not look for collectors: protect only those that register
         #[arg(long)]
         no_discover: bool,
+        /// Leave with the last collector. The plugin and `eaudit` start the daemon this way
+        #[arg(long)]
+        on_demand: bool,
     },
     /// Show what is protected. Exits 0 only while attached, with a healthy feed
     Status {
@@ -78,11 +85,14 @@ fn execute(command: Command) -> Result<bool> {
             config,
             policy,
             no_discover,
+            on_demand,
         } => {
-            let mut config = Config::load(config.as_deref())?;
-            config.policy = policy.unwrap_or(config.policy);
-            config.discover &= !no_discover;
-            aegis_sched::run(config, adapters()).map(|()| true)
+            let config = Config::load(config.as_deref()).map(|mut config| {
+                config.policy = policy.unwrap_or(config.policy);
+                config.discover &= !no_discover;
+                config
+            });
+            run::run(config, adapters(), on_demand)
         }
         Command::Status { json } => status::show(json),
         Command::Doctor { config, json } => doctor::show(config.as_deref(), json),
@@ -95,10 +105,13 @@ fn main() -> ExitCode {
         .with_writer(std::io::stderr)
         .with_target(false)
         .log_internal_errors(false)
-        .with_max_level(if arguments.verbose {
-            Level::DEBUG
-        } else {
-            Level::INFO
+        .with_max_level(match arguments.command {
+            _ if arguments.verbose => Level::DEBUG,
+            // It shares a collector's standard error.
+            Command::Run {
+                on_demand: true, ..
+            } => Level::WARN,
+            _ => Level::INFO,
         })
         .init();
     match execute(arguments.command) {

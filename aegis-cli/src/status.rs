@@ -77,6 +77,19 @@ impl fmt::Display for Text<'_> {
             status.hold_s, status.red_s
         )?;
         writeln!(out, "  unprotected  {:.1} s", status.unprotected_s)?;
+        if let Some(flood) = &status.flood {
+            let (when, producer) = (
+                if flood.ongoing { "now" } else { "the last" },
+                &flood.producer,
+            );
+            writeln!(
+                out,
+                "  floods       {} ({when} from {}, pid {})",
+                status.floods,
+                printable(&producer.name),
+                producer.pid
+            )?;
+        }
         if status.feeds.is_empty() {
             writeln!(
                 out,
@@ -119,6 +132,23 @@ mod tests {
     #[test]
     fn a_count_that_cannot_be_read_is_not_shown_as_zero() {
         assert!(text_with(FeedStatus::default()).contains("drops   unknown\n"));
+    }
+
+    #[test]
+    fn a_producers_name_stays_text() {
+        let mut flood = aegis_feed::status::FloodStatus::default();
+        flood.producer.name = "\x1b[2J\n".into();
+        let status = Status {
+            attached: true,
+            floods: 3,
+            flood: Some(flood),
+            ..Status::default()
+        };
+        assert!(
+            Text(&status)
+                .to_string()
+                .contains(r"3 (the last from \u{1b}[2J\n, pid 0)")
+        );
     }
 
     #[test]

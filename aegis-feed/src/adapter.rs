@@ -2,7 +2,9 @@
 
 use std::fs;
 use std::io;
-use std::os::fd::{AsFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, FromRawFd, OwnedFd, RawFd};
+
+use nix::libc;
 
 use crate::bpf::{self, MapInfo};
 use crate::protocol::Offer;
@@ -40,22 +42,38 @@ pub struct Process {
 impl Process {
     /// Looks at another process. Needs `CAP_SYS_ADMIN`.
     pub fn inspect(pid: u32) -> io::Result<Self> {
-        let mut maps = Vec::new();
-        for entry in fs::read_dir(format!("/proc/{pid}/fd"))? {
-            let Some(number) = entry?.file_name().to_str().and_then(|n| n.parse().ok()) else {
-                continue;
-            };
-            // The process runs on, and may close a map at any point here.
-            if bpf::is_map(&format!("/proc/{pid}/fd/{number}"))
-                && let Some(id) = Self::map_id_at(pid, number)
-                && let Ok(fd) = bpf::open_map(id)
-            {
-                let info = MapInfo::of(fd.as_fd())?;
-                maps.push(HeldMap { number, info, fd });
-            }
-        }
-        let name = crate::text::feed_name(&fs::read(format!("/proc/{pid}/comm"))?);
-        Ok(Self { pid, name, maps })
+        let open = |number: RawFd| bpf::open_map(Self::map_id_at(pid, number)?).ok();
+        Self::read(pid, &pid.to_string(), open)
+    }
+
+    /// Looks at this process, from inside a collector. Needs no privilege.
+    pub fn current() -> io::Result<Self> {
+        let copy = |number: RawFd| {
+            // SAFETY: takes no pointer. A number that has been closed is an error.
+            let copy = unsafe { libc::fcntl(number, libc::F_DUPFD_CLOEXEC, 0) };
+            // SAFETY: the kernel has just made this descriptor, and nothing else owns it.
+            (copy >= 0).then(|| unsafe { OwnedFd::from_raw_fd(copy) })
+        };
+        Self::read(std::process::id(), "self", copy)
+    }
+
+    fn read(pid: u32, entry: &str, open: impl Fn(RawFd) -> Option<OwnedFd>) -> io::Result<Self> {
+        // All are listed before any is opened, which may add to the list.
+        let numbers: Vec<RawFd> = fs::read_dir(format!("/proc/{entry}/fd"))?
+            .filter_map(|link| link.ok()?.file_name().to_str()?.parse().ok())
+            .filter(|number| bpf::is_map(&format!("/proc/{entry}/fd/{number}")))
+            .collect();
+        // The process runs on, and may close a map at any point here.
+        let maps = numbers.into_iter().filter_map(|number| {
+            let fd = open(number)?;
+            let info = MapInfo::of(fd.as_fd()).ok()?;
+            Some(HeldMap { number, info, fd })
+        });
+        Ok(Self {
+            pid,
+            maps: maps.collect(),
+            name: crate::text::feed_name(&fs::read(format!("/proc/{entry}/comm"))?),
+        })
     }
 
     /// The id of the map behind one of a process's descriptors, if it is a map.

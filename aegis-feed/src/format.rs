@@ -81,11 +81,14 @@ impl Feed {
 
     /// Says that the numbers are current. A publisher calls this after each round of writes.
     pub fn beat(&self) {
-        if let Ok(now) = clock_gettime(ClockId::CLOCK_MONOTONIC) {
-            let now_ns = Duration::from(now).as_nanos() as u64;
-            self.header.heartbeat_ns.store(now_ns, Ordering::Release);
-        }
+        let now_ns = now().as_nanos() as u64;
+        self.header.heartbeat_ns.store(now_ns, Ordering::Release);
     }
+}
+
+/// The clock of heartbeats and of the scheduler, `CLOCK_MONOTONIC`.
+pub fn now() -> Duration {
+    clock_gettime(ClockId::CLOCK_MONOTONIC).map_or(Duration::ZERO, Duration::from)
 }
 
 /// A feed's map, mapped into this process.

@@ -1,7 +1,8 @@
 //! Feeds: how a collector's state reaches the Aegis scheduler.
 //!
 //! An [`Adapter`] recognises a collector and describes its buffers as an [`Offer`]. A [`Client`]
-//! hands the offer to the daemon, which pins it in the common [`format`](mod@format).
+//! hands the offer to the daemon, which pins it in the common [`format`](mod@format). A [`Link`]
+//! keeps it registered while daemons come and go.
 //! `docs/feed-format.md` specifies the format and the socket for other languages.
 //!
 //! This crate links neither libbpf nor libelf, so that it can live inside a collector.
@@ -10,13 +11,16 @@ mod adapter;
 pub mod bpf;
 mod client;
 pub mod format;
+mod link;
 pub mod protocol;
+pub mod starter;
 pub mod status;
 pub mod text;
 pub mod transport;
 
 pub use adapter::{Adapter, HeldMap, Process};
 pub use client::{Client, ClientError, Registered};
+pub use link::{Interrupter, Link, Sight};
 pub use protocol::{Counter, Counters, Descriptors, Offer, Registration, Source};
 
 /// Where the daemon listens.

@@ -73,6 +73,9 @@ pub struct Registration {
     /// Where the numbers come from.
     #[serde(flatten)]
     pub source: Source,
+    /// The most that the collector writes to a ring at once. Left out, 64 KiB.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub largest_write_bytes: Option<u32>,
 }
 
 /// What a passed descriptor is: the field of [`Descriptors`] with that name.
@@ -138,6 +141,14 @@ pub enum Reply {
         /// The cause and the cure.
         reason: String,
     },
+}
+
+impl Reply {
+    /// A refusal, with its reason on one line.
+    pub fn refusal(reason: &str) -> Self {
+        let reason = printable(reason);
+        Self::Refused { reason }
+    }
 }
 
 /// Why a request makes no sense.
@@ -213,6 +224,15 @@ impl Descriptors {
 }
 
 impl Registration {
+    /// With nothing optional.
+    pub fn new(name: impl Into<String>, source: Source) -> Self {
+        Self {
+            name: name.into(),
+            source,
+            largest_write_bytes: None,
+        }
+    }
+
     /// Checks all that can be checked without the descriptors.
     pub fn validate(&self) -> Result<(), Invalid> {
         let require = |holds: bool, rule: &str| holds.then_some(()).ok_or(Invalid(rule.into()));
@@ -349,7 +369,7 @@ mod tests {
         );
         (any::<String>(), prop_oneof![live, published]).prop_map(|(name, source)| {
             Request::Register {
-                registration: Registration { name, source },
+                registration: Registration::new(name, source),
                 descriptors: vec![Descriptor::Consumer],
             }
         })

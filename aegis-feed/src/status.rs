@@ -26,6 +26,10 @@ pub struct Status {
     pub overdue_turns: u64,
     /// Turns given ahead of a queue's waiting time, because the rings were low and a CPU idle.
     pub early_turns: u64,
+    /// How many floods have been slowed.
+    pub floods: u64,
+    /// The latest of them.
+    pub flood: Option<FloodStatus>,
     /// The non-primary queues.
     pub queues: Vec<QueueStatus>,
     /// The cache domains, each with its own queues.
@@ -54,6 +58,36 @@ pub enum Level {
     Amber,
     /// Every task that makes events.
     Red,
+}
+
+/// A time in which tasks that flood were made to wait.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct FloodStatus {
+    /// Whether it goes on.
+    pub ongoing: bool,
+    /// From the first wait to the last.
+    pub duration_s: f64,
+    /// The task that has lately put the most in the rings.
+    pub producer: Producer,
+    /// When that task was seen.
+    pub producer_seen_s_ago: f64,
+}
+
+/// A task that floods. Its name and cgroup are another user's text.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Producer {
+    /// Its thread id on the host.
+    pub tid: u32,
+    /// Its process id on the host.
+    pub pid: u32,
+    /// What its process calls itself.
+    pub name: String,
+    /// The path of its cgroup, if that can be found.
+    pub cgroup: Option<String>,
+    /// What it puts in the rings for each second on a CPU.
+    pub bytes_per_cpu_s: u64,
 }
 
 /// A non-primary queue.

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use aegis_feed::protocol::{Reply, Request};
 use aegis_feed::status::Status;
-use aegis_feed::{Adapter, Descriptors, Offer, SOCKET_PATH, Source};
+use aegis_feed::{Adapter, Descriptors, Offer, SOCKET_PATH, Source, format};
 use anyhow::{Context, Result, bail, ensure};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use rustix::process::{PidfdFlags, Resource, getpid, getrlimit, pidfd_open, setrlimit};
@@ -17,12 +17,16 @@ use tracing::{info, warn};
 use crate::config::Config;
 use crate::discovery::Discovery;
 use crate::feeds::{Candidate, Consumer, Feeds, Origin, Rings};
+use crate::floods::Floods;
 use crate::scheduler::{Role, Scheduler};
 use crate::server::{ClientId, Heard, Server};
 use crate::{cgroups, doctor};
 
 /// How often counts, marks and health are brought up to date. The guard does not wait for it.
 const TICK: Duration = Duration::from_millis(250);
+
+/// How long a daemon that was started on demand waits for its first client.
+const FIRST_CLIENT_PATIENCE: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy)]
 enum Event {
@@ -37,6 +41,7 @@ enum Event {
 struct Daemon {
     scheduler: Scheduler,
     feeds: Feeds,
+    floods: Floods,
     discovery: Option<Discovery>,
     server: Server,
     signals: UnixStream,
@@ -49,6 +54,22 @@ struct Daemon {
 
 /// Runs the scheduler until a signal comes. On any return, the default scheduler is back.
 pub fn run(config: Config, adapters: Vec<Box<dyn Adapter>>) -> Result<()> {
+    start(config, adapters)?.serve_until(|_| false)
+}
+
+/// The same, but it also returns once the last collector and the last client have gone. It calls
+/// `on_ready` when the scheduler has attached.
+pub fn run_on_demand(
+    config: Config,
+    adapters: Vec<Box<dyn Adapter>>,
+    on_ready: impl FnOnce(),
+) -> Result<()> {
+    let daemon = start(config, adapters)?;
+    on_ready();
+    daemon.serve_until(Daemon::is_deserted)
+}
+
+fn start(config: Config, adapters: Vec<Box<dyn Adapter>>) -> Result<Daemon> {
     let signals = catch_signals().context("cannot catch signals")?;
     doctor::preflight()?;
     let server = Server::bind(Path::new(SOCKET_PATH))?;
@@ -69,24 +90,25 @@ pub fn run(config: Config, adapters: Vec<Box<dyn Adapter>>) -> Result<()> {
     let feeds = Feeds::new(config.on_stall)?;
     info!("attached, with the {} policy", config.policy.name());
 
-    let mut daemon = Daemon {
+    if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
+        warn!("cannot tell systemd that the scheduler is attached: {error}");
+    }
+
+    Ok(Daemon {
         discovery: config
             .discover
             .then(|| Discovery::start(adapters))
             .transpose()?,
         scheduler,
         feeds,
+        floods: Floods::default(),
         server,
         signals,
         config,
         attached_at: Instant::now(),
         ticked_at: Instant::now(),
         refused: Vec::new(),
-    };
-    daemon.serve()?;
-    drop(daemon);
-    info!("detached: the default scheduler is back");
-    Ok(())
+    })
 }
 
 /// A stream that becomes readable when the daemon is told to stop.
@@ -108,11 +130,11 @@ fn raise_descriptor_limit() {
 }
 
 impl Daemon {
-    fn serve(&mut self) -> Result<()> {
-        loop {
+    fn serve_until(mut self, is_done: impl Fn(&Self) -> bool) -> Result<()> {
+        while !is_done(&self) {
             // One event at a time: handling it can change what the others refer to.
             match self.wait()? {
-                Some(Event::Signal) => return Ok(()),
+                Some(Event::Signal) => break,
                 Some(Event::Connection) => self.server.accept(),
                 Some(Event::Message(client)) => self.hear(client),
                 Some(Event::ConsumerExit(slot)) => {
@@ -125,6 +147,15 @@ impl Daemon {
                 self.tick()?;
             }
         }
+        drop(self);
+        info!("detached: the default scheduler is back");
+        Ok(())
+    }
+
+    fn is_deserted(&self) -> bool {
+        self.feeds.is_deserted()
+            && self.server.clients().next().is_none()
+            && (self.server.has_been_used() || self.attached_at.elapsed() >= FIRST_CLIENT_PATIENCE)
     }
 
     fn wait(&self) -> Result<Option<Event>> {
@@ -182,6 +213,8 @@ impl Daemon {
             self.remove_feed(slot, "it has closed its capture");
         }
         self.feeds.refresh(&mut self.scheduler);
+        self.floods
+            .update(&self.scheduler.state().producers, format::now());
     }
 
     fn remove_feed(&mut self, slot: usize, why: &str) {
@@ -277,6 +310,8 @@ impl Daemon {
             uptime_s: self.attached_at.elapsed().as_secs_f64(),
             unprotected_s: self.feeds.unprotected().as_secs_f64(),
             feeds: self.feeds.status(&self.scheduler),
+            floods: self.floods.count(),
+            flood: self.floods.latest(format::now()),
             ..self.scheduler.status()
         }
     }

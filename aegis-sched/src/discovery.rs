@@ -20,6 +20,10 @@ use crate::{privilege, topology};
 const POLL_PERIOD: Duration = Duration::from_millis(100);
 /// A new ring starts searches of `/proc`, which then thin out to this period.
 const SLOWEST_SEARCH: Duration = Duration::from_secs(30);
+/// But only to this one while a collector has yet to map its rings: eAudit loads its probes first.
+const SLOWEST_SEARCH_FOR_LOADER: Duration = Duration::from_millis(500);
+/// A process that holds a collector's maps for longer, and maps no ring, is not loading.
+const LOAD_TIME: Duration = Duration::from_secs(300);
 /// A collector gives CPUs their rings one by one. One with CPUs left over has finished by now.
 const SETTLE_TIME: Duration = Duration::from_secs(2);
 
@@ -37,6 +41,7 @@ impl Discovery {
         let searcher = Searcher {
             adapters,
             newest_map: 0,
+            saw_loader: false,
             unsettled: HashMap::new(),
         };
         std::thread::Builder::new()
@@ -73,6 +78,8 @@ impl AsFd for Discovery {
 struct Searcher {
     adapters: Vec<Box<dyn Adapter>>,
     newest_map: u32,
+    /// Whether the last search met a process with a collector's maps, and its rings not mapped.
+    saw_loader: bool,
     /// By the first ring's id: the rings as last seen, and since when.
     unsettled: HashMap<u32, (Vec<Option<u16>>, Instant)>,
 }
@@ -80,10 +87,10 @@ struct Searcher {
 impl Searcher {
     fn run(mut self, found: &Sender<Candidate>, mut ringer: PipeWriter, hints: &Receiver<()>) {
         let (mut pause, mut due) = (POLL_PERIOD, Instant::now());
-        let mut hinted = false;
+        let (mut hinted, mut began) = (false, Instant::now());
         loop {
             if self.has_new_ring() || hinted {
-                (pause, due) = (POLL_PERIOD, Instant::now());
+                (pause, due, began) = (POLL_PERIOD, Instant::now(), Instant::now());
             }
             if Instant::now() >= due {
                 for candidate in self.search() {
@@ -92,7 +99,13 @@ impl Searcher {
                     }
                 }
                 due = Instant::now() + pause;
-                pause = pause.mul_f32(1.3).min(SLOWEST_SEARCH);
+                pause =
+                    pause
+                        .mul_f32(1.3)
+                        .min(match self.saw_loader && began.elapsed() < LOAD_TIME {
+                            true => SLOWEST_SEARCH_FOR_LOADER,
+                            false => SLOWEST_SEARCH,
+                        });
             }
             hinted = match hints.recv_timeout(POLL_PERIOD) {
                 Err(RecvTimeoutError::Disconnected) => return,
@@ -117,6 +130,7 @@ impl Searcher {
         let pids =
             entries.filter_map(|entry| Pid::from_raw(entry.file_name().to_str()?.parse().ok()?));
         let mut found = Vec::new();
+        self.saw_loader = false;
         for pid in pids.filter(|&pid| pid != rustix::process::getpid()) {
             if privilege::could_be_collector(pid) {
                 match self.examine(pid) {
@@ -136,7 +150,7 @@ impl Searcher {
         found
     }
 
-    fn examine(&self, pid: Pid) -> Result<Option<Candidate>> {
+    fn examine(&mut self, pid: Pid) -> Result<Option<Candidate>> {
         // Opened before anything is trusted. If the id is reused meanwhile, this is a dead process.
         let consumer = Consumer::new(pidfd_open(pid, PidfdFlags::empty())?)?;
         let process = Process::inspect(consumer.pid)?;
@@ -152,6 +166,7 @@ impl Searcher {
         if !privilege::could_be_collector(pid)
             || !maps_all(&String::from_utf8_lossy(&mappings), &rings)
         {
+            self.saw_loader = true;
             return Ok(None);
         }
         let offered = offer
@@ -241,6 +256,7 @@ mod tests {
         let mut searcher = Searcher {
             adapters: Vec::new(),
             newest_map: 0,
+            saw_loader: false,
             unsettled: HashMap::new(),
         };
         assert!(searcher.has_settled(&two_rings(), &[0, 1]));

@@ -8,11 +8,14 @@ mod daemon;
 mod discovery;
 pub mod doctor;
 mod feeds;
+mod floods;
 mod kernel_log;
+mod listener;
 mod privilege;
 mod scheduler;
 mod server;
 mod skeleton;
 mod topology;
 
-pub use daemon::run;
+pub use daemon::{run, run_on_demand};
+pub use listener::refuse_waiting_clients;

@@ -25,6 +25,7 @@ pub enum Role {
     None = 0,
     Consumer = 1,
     Daemon = 2,
+    Reloading = 3,
 }
 
 /// The scheduler, loaded into the kernel. Dropping it brings back the default scheduler.

@@ -1,22 +1,18 @@
 //! The daemon's socket. No call here blocks, so a slow client delays nobody.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
 use std::io::ErrorKind;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
-use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
-use std::os::unix::net::UnixListener;
-use std::path::{Path, PathBuf};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use aegis_feed::protocol::{self, MAX_REQUEST_BYTES, Reply, Request};
-use aegis_feed::text::printable;
 use aegis_feed::transport;
-use anyhow::{Context, Result, anyhow, ensure};
-use nix::fcntl::{Flock, FlockArg};
-use nix::sys::socket::{self, AddressFamily, Backlog, SockFlag, SockType, UnixAddr, sockopt};
+use anyhow::{Context, Result, ensure};
+use nix::sys::socket::{self, sockopt};
 use tracing::debug;
 
+use crate::listener::Listener;
 use crate::privilege;
 
 const MAX_CLIENTS: usize = 64;
@@ -41,38 +37,11 @@ pub enum Heard {
     Nothing,
 }
 
-/// The listener and its connections. Only one daemon can have it.
+/// The listener and its connections.
 pub struct Server {
-    path: PathBuf,
-    listener: UnixListener,
+    listener: Listener,
     clients: BTreeMap<ClientId, Client>,
     next_id: u64,
-    _lock: Flock<File>,
-}
-
-fn lock(path: &Path) -> Result<Flock<File>> {
-    let file = File::options()
-        .create(true)
-        .append(true)
-        .mode(0o600)
-        .open(path);
-    let file = file.with_context(|| format!("cannot open {}", path.display()))?;
-    Flock::lock(file, FlockArg::LockExclusiveNonblock)
-        .map_err(|_| anyhow!("Aegis is already running; see `aegis status`, or stop it first"))
-}
-
-fn listen(path: &Path) -> Result<UnixListener> {
-    // With the lock held, any socket that is there is a dead daemon's.
-    match fs::remove_file(path) {
-        Err(error) if error.kind() != ErrorKind::NotFound => return Err(error.into()),
-        _ => {}
-    }
-    let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
-    let fd = socket::socket(AddressFamily::Unix, SockType::SeqPacket, flags, None)?;
-    socket::bind(fd.as_raw_fd(), &UnixAddr::new(path)?)?;
-    fs::set_permissions(path, fs::Permissions::from_mode(0o600))?;
-    socket::listen(&fd, Backlog::new(MAX_CLIENTS as i32)?)?;
-    Ok(fd.into())
 }
 
 /// A user namespace can call anyone root, and can hold the host's root without its powers.
@@ -89,14 +58,8 @@ fn check_peer(socket: &OwnedFd) -> Result<()> {
 
 impl Server {
     pub fn bind(path: &Path) -> Result<Self> {
-        let directory = path.parent().unwrap_or(Path::new("."));
-        fs::create_dir_all(directory)
-            .with_context(|| format!("cannot make {}", directory.display()))?;
         Ok(Self {
-            _lock: lock(&path.with_extension("lock"))?,
-            listener: listen(path)
-                .with_context(|| format!("cannot listen on {}", path.display()))?,
-            path: path.into(),
+            listener: Listener::open(path)?,
             clients: BTreeMap::new(),
             next_id: 0,
         })
@@ -108,8 +71,13 @@ impl Server {
             .map(|(&id, client)| (id, client.socket.as_fd()))
     }
 
+    /// Whether any client has ever connected.
+    pub fn has_been_used(&self) -> bool {
+        self.next_id > 0
+    }
+
     pub fn accept(&mut self) {
-        let accepted = self.listener.accept().and_then(|(stream, _)| {
+        let accepted = self.listener.socket.accept().and_then(|(stream, _)| {
             stream.set_nonblocking(true)?;
             Ok(OwnedFd::from(stream))
         });
@@ -151,10 +119,8 @@ impl Server {
     /// Fails for a client that has gone, or that does not read its replies.
     pub fn reply(&self, id: ClientId, reply: Result<(Reply, Option<OwnedFd>)>) -> Result<()> {
         let client = self.clients.get(&id).context("the client has gone")?;
-        let (reply, fd) = reply.unwrap_or_else(|error| {
-            let reason = printable(&format!("{error:#}"));
-            (Reply::Refused { reason }, None)
-        });
+        let (reply, fd) =
+            reply.unwrap_or_else(|error| (Reply::refusal(&format!("{error:#}")), None));
         let fd = fd.as_ref().map(AsFd::as_fd);
         Ok(transport::send(
             client.socket.as_fd(),
@@ -176,14 +142,7 @@ impl Server {
 /// Readable when a client is waiting to be accepted.
 impl AsFd for Server {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.listener.as_fd()
-    }
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        // The next daemon removes a socket that is left.
-        let _ = fs::remove_file(&self.path);
+        self.listener.socket.as_fd()
     }
 }
 
@@ -191,22 +150,6 @@ impl Drop for Server {
 mod tests {
     use super::*;
     use aegis_feed::Client;
-
-    #[test]
-    fn a_second_daemon_is_refused_and_leaves_the_first_its_socket() {
-        let dir = tempfile::tempdir().unwrap();
-        let path = dir.path().join("run/aegis.sock");
-        let first = Server::bind(&path).unwrap();
-        let error = Server::bind(&path).err().unwrap();
-        assert!(error.to_string().contains("already running"), "{error}");
-        assert_eq!(
-            fs::metadata(&path).unwrap().permissions().mode() & 0o777,
-            0o600
-        );
-        Client::connect(&path).unwrap();
-        drop(first);
-        assert!(!path.exists());
-    }
 
     #[test]
     fn connections_are_bounded_and_only_idle_ones_without_a_feed_are_closed() {

@@ -20,12 +20,12 @@ impl Adapter for Sysdig {
             return Ok(None);
         };
         Ok(Some(Offer {
-            registration: Registration {
-                name: process.name.clone(),
-                source: Source::Live {
+            registration: Registration::new(
+                &process.name,
+                Source::Live {
                     counters: counter_layout(),
                 },
-            },
+            ),
             descriptors: Descriptors {
                 rings: Some(rings.fd.try_clone()?),
                 counters: Some(counters.fd.try_clone()?),

@@ -1,8 +1,11 @@
-//! Compiles the stand-in collector and the rival scheduler.
+//! Compiles the stand-in collectors and the rival scheduler.
 
 #[path = "../../bpf/compile.rs"]
 mod compile;
 
 fn main() -> anyhow::Result<()> {
-    compile::skeletons("../../bpf", &[("bpf", "standin"), ("bpf", "rival")])
+    compile::skeletons(
+        "../../bpf",
+        &[("bpf", "standin"), ("bpf", "eaudit"), ("bpf", "rival")],
+    )
 }

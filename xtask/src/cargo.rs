@@ -45,17 +45,27 @@ fn build(arguments: &[&str]) -> Result<Vec<Program>> {
     let messages = process::output(cargo.args(arguments).stderr(Stdio::inherit()))?;
     let program = |line: &str| -> Option<Program> {
         let message: Value = serde_json::from_str(line).ok()?;
+        if message["target"]["kind"][0] == "cdylib" {
+            let path = PathBuf::from(message["filenames"][0].as_str()?);
+            return Some((path.file_name()?.to_str()?.into(), path));
+        }
         let name = message["target"]["name"].as_str()?;
         Some((name.into(), message["executable"].as_str()?.into()))
     };
     Ok(messages.lines().filter_map(program).collect())
 }
 
-/// `aegis` and `aegis-rig`; in a test build, the guest's tests too, as `guest`.
+/// What ships, and `aegis-rig`; in a test build, the guest's tests too, as `guest`.
 pub fn programs(profile: Profile) -> Result<Vec<Program>> {
     let profile: &[&str] = match profile {
         Profile::Dev => &["--all-features", "--test=guest"],
         Profile::Release => &["--release"],
     };
-    build(&[profile, &["--bin=aegis", "--bin=aegis-rig"]].concat())
+    build(
+        &[
+            profile,
+            &["--lib", "--bin=aegis", "--bin=eaudit", "--bin=aegis-rig"],
+        ]
+        .concat(),
+    )
 }

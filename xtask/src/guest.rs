@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -10,6 +10,7 @@ use anyhow::{Context, Result, ensure};
 use crate::cargo::Program;
 use crate::kernel::Kernel;
 use crate::tree::Tree;
+use crate::{outside, process};
 
 /// Emulation does these two features slowly.
 const EMULATION: [&str; 4] = [
@@ -65,6 +66,10 @@ fn prepare_job(tree: &Tree, programs: &[Program], command: &str) -> Result<()> {
     fs::write(job.join("init"), include_str!("../guest/init.sh"))?;
     for (name, path) in programs {
         fs::copy(path, job.join("bin").join(name))?;
+    }
+    for (outside, folder) in outside::named()? {
+        let mut copy = Command::new("cp");
+        process::run(copy.arg("-rH").arg(folder).arg(job.join(outside.name)))?;
     }
     // Floods run as an unprivileged user, whatever our umask is.
     let programs = programs.iter().map(|(name, _)| format!("bin/{name}"));

@@ -3,6 +3,7 @@
 mod cargo;
 mod guest;
 mod kernel;
+mod outside;
 mod process;
 mod setup;
 mod suite;

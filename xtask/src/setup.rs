@@ -90,7 +90,7 @@ pub fn guest(kernels: &[Kernel]) -> Result<Tree> {
         std::env::consts::ARCH == "x86_64",
         "the guest is x86_64, and runs what this machine builds; use an x86_64 machine"
     );
-    let mut tree = Tree::locate(kernels);
+    let mut tree = Tree::locate(kernels)?;
     let mut packages = missing(TO_BUILD);
     if !tree.has_base() {
         packages.extend(missing(TO_MAKE_A_TREE));

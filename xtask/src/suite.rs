@@ -7,6 +7,7 @@ use anyhow::{Result, ensure};
 use crate::cargo::{self, Profile, Program};
 use crate::guest::{self, Machine};
 use crate::kernel::Kernel;
+use crate::outside::{EAUDIT, FALCO, Outside};
 use crate::{process, setup};
 
 /// A guest, and the starts of the names of the tests that run on it.
@@ -14,6 +15,8 @@ struct Session {
     machine: Machine,
     tests: &'static [&'static str],
     only_in_full: bool,
+    /// It runs only if this collector has been named.
+    needs: Option<Outside>,
 }
 
 fn sessions() -> Vec<Session> {
@@ -23,10 +26,15 @@ fn sessions() -> Vec<Session> {
         machine,
         tests,
         only_in_full: false,
+        needs: None,
     };
     let full = |machine: Machine, tests: &'static [&'static str]| Session {
         only_in_full: true,
         ..quick(machine, tests)
+    };
+    let opt_in = |outside: Outside, tests: &'static [&'static str]| Session {
+        needs: Some(outside),
+        ..full(usual, tests)
     };
     let isolated = Machine {
         boot_options: "isolcpus=3",
@@ -46,6 +54,10 @@ fn sessions() -> Vec<Session> {
         ),
         quick(usual, &["floods::", "faults::", "demo::"]),
         quick(
+            usual,
+            &["activation::", "eaudit::", "plugin::", "plugin_floods::"],
+        ),
+        quick(
             Machine {
                 sockets: 2,
                 ..usual
@@ -56,6 +68,8 @@ fn sessions() -> Vec<Session> {
         quick(on(Kernel::BadBtf), &["refusals::with_malformed_btf"]),
         quick(isolated, &["refusals::with_isolcpus"]),
         full(usual, &["long_floods::"]),
+        opt_in(FALCO, &["real_falco::"]),
+        opt_in(EAUDIT, &["real_eaudit::"]),
         full(Machine { cpus: 1, ..usual }, &["any_kernel::"]),
     ];
     let others = [
@@ -133,6 +147,15 @@ pub fn run(full: bool, filter: Option<&str>) -> Result<()> {
             .filter(|name| session.runs(name))
             .collect();
         if chosen.is_empty() {
+            continue;
+        }
+        if let Some(outside) = session.needs
+            && outside.folder()?.is_none()
+        {
+            println!(
+                "==> Not run, since {} is not set: the opt-in tests of {}",
+                outside.variable, outside.name
+            );
             continue;
         }
         booted += 1;

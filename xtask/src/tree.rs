@@ -13,12 +13,14 @@ use nix::sys::prctl::set_pdeathsig;
 use nix::sys::signal::Signal;
 
 use crate::kernel::Kernel;
-use crate::process;
+use crate::{outside, process};
 
 const DEFAULT_CACHE: &str = "/var/cache/aegis-guest";
 const DEFAULT_MIRROR: &str = "http://deb.debian.org/debian";
 /// Debian 12's QEMU panics a guest when a scheduler attaches, so the tree brings its own.
 const PACKAGES: &str = "mount,procps,iproute2,bpftool,curl,qemu-system-x86,virtiofsd";
+/// What the tests run beside Aegis.
+const TOOLS: &[&str] = &["binutils", "systemd", "time"];
 /// Shows the tree at its own /mnt, free of the mounts that follow, for the guest to use as root.
 const ENTER: &str = r#"tree=$1; shift; mount --bind "$tree" "$tree/mnt" &&
     mount --rbind /dev "$tree/dev" && mount -t proc proc "$tree/proc" && exec chroot "$tree" "$@""#;
@@ -38,6 +40,15 @@ impl Stage {
             title: "sinsp-example, from Debian's falcosecurity-libs (about 6 minutes)".into(),
             script: include_str!("../guest/build-collector.sh"),
             arguments: Vec::new(),
+        }
+    }
+
+    fn packages(name: &str, packages: &[&str]) -> Self {
+        Self {
+            name: format!("packages-{name}"),
+            title: format!("the guest's {}", packages.join(", ")),
+            script: r#"apt-get install -y --no-install-recommends "$@""#,
+            arguments: packages.iter().map(|&package| package.into()).collect(),
         }
     }
 
@@ -90,19 +101,24 @@ fn mirror() -> String {
 }
 
 impl Tree {
-    pub fn locate(kernels: &[Kernel]) -> Self {
-        let mut stages = vec![Stage::collector()];
+    pub fn locate(kernels: &[Kernel]) -> Result<Self> {
+        let mut stages = vec![Stage::collector(), Stage::packages("tools", TOOLS)];
+        for (outside, _) in outside::named()? {
+            if !outside.packages.is_empty() {
+                stages.push(Stage::packages(outside.name, outside.packages));
+            }
+        }
         for &kernel in kernels {
             let stage = Stage::kernel(kernel);
             if stages.iter().all(|known| known.name != stage.name) {
                 stages.push(stage);
             }
         }
-        Self {
+        Ok(Self {
             cache: env::var_os("AEGIS_GUEST_DIR").map_or(DEFAULT_CACHE.into(), PathBuf::from),
             stages,
             lock: None,
-        }
+        })
     }
 
     /// A path in the tree, as the host sees it.
@@ -180,7 +196,9 @@ impl Tree {
         fs::create_dir(&root)?;
         let mut command = Command::new("unshare");
         command
-            .args(["--mount", "mmdebstrap",
+            .args([
+                "--mount",
+                "mmdebstrap",
                 "--verbose",
                 "--variant=apt",
                 "--mode=root",

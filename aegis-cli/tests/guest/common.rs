@@ -5,7 +5,10 @@ use std::process::{Command, Output};
 use std::time::Duration;
 
 use aegis_feed::status::Status;
-use aegis_rig::{Child, Collector, Daemon, Flood, NOBODY, Outcome, Trial, attached_scheduler};
+use aegis_rig::{
+    Child, Collector, Daemon, Flood, NOBODY, Outcome, Trial, attached_scheduler, status_when,
+    wait_for,
+};
 
 pub type Load = fn(&Collector) -> Outcome;
 
@@ -44,7 +47,15 @@ pub fn assert_control_loses(collector: &Collector, load: impl Fn(&Collector) -> 
 }
 
 pub fn assert_lossless(daemon: &Daemon, outcome: Outcome) -> Status {
-    let status = daemon.status().unwrap();
+    assert_nothing_lost(daemon.status().unwrap(), outcome)
+}
+
+/// The same, whoever started the daemon.
+pub fn assert_lossless_now(outcome: Outcome) -> Status {
+    assert_nothing_lost(status_when("an answer", |_| true).unwrap(), outcome)
+}
+
+fn assert_nothing_lost(status: Status, outcome: Outcome) -> Status {
     let peak = status
         .feeds
         .iter()
@@ -71,6 +82,40 @@ pub fn assert_protected(
         .last();
     daemon.stop().unwrap();
     status.unwrap()
+}
+
+pub fn wait_for_the_daemon_to_leave() {
+    let has_left =
+        || attached_scheduler().is_none() && !fs::exists(aegis_feed::SOCKET_PATH).unwrap();
+    wait_for("the daemon to leave", || Ok(has_left().then_some(()))).unwrap();
+}
+
+/// Stops the daemon that the test's collector has started.
+pub fn stop_the_daemon() {
+    use nix::sys::{signal, socket};
+    let client = aegis_feed::Client::connect(aegis_feed::SOCKET_PATH).unwrap();
+    let pid = socket::getsockopt(&client, socket::sockopt::PeerCredentials)
+        .unwrap()
+        .pid();
+    signal::kill(nix::unistd::Pid::from_raw(pid), signal::SIGTERM).unwrap();
+    wait_for_the_daemon_to_leave();
+}
+
+/// The lines of a process's output that have this in them.
+pub fn lines_with(child: &Child, text: &str) -> Vec<String> {
+    let output = child.output().unwrap();
+    output
+        .lines()
+        .filter(|line| line.contains(text))
+        .map(Into::into)
+        .collect()
+}
+
+/// A command, from its words.
+pub fn command_of<T: AsRef<std::ffi::OsStr>>(words: impl IntoIterator<Item = T>) -> Command {
+    let mut command = Command::new("env");
+    command.args(words);
+    command
 }
 
 pub fn aegis(arguments: &[&str]) -> Command {
@@ -151,6 +196,6 @@ impl Cgroup {
 
 impl Drop for Cgroup {
     fn drop(&mut self) {
-        let _ = aegis_rig::wait_for("a cgroup to empty", || Ok(fs::remove_dir(&self.0).ok()));
+        let _ = wait_for("a cgroup to empty", || Ok(fs::remove_dir(&self.0).ok()));
     }
 }

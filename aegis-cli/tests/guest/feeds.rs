@@ -14,9 +14,8 @@ use crate::common::*;
 const MIB: u64 = 1 << 20;
 
 fn offer(source: Source, descriptors: Descriptors) -> Offer {
-    let name = "example".into();
     Offer {
-        registration: Registration { name, source },
+        registration: Registration::new("example", source),
         descriptors,
     }
 }

@@ -5,7 +5,12 @@ use aegis_rig::Collector;
 use crate::common::*;
 
 fn assert_refusal_beside_a_collector(check: &str, cause: &str, cure: &str) {
-    let mut collector = Collector::standin(&[]).unwrap();
+    let mut collector = Collector::standin(&["--plugin={}"]).unwrap();
+    let log = lines_with(&collector.child, "aegis: ");
+    assert!(
+        matches!(&log[..], [line] if line.contains(cause) && line.contains(cure)),
+        "{log:?}"
+    );
     assert_refusal(aegis, check, cause, cure);
     assert!(collector.counts().unwrap().events > 0 && collector.child.is_running().unwrap());
     collector.drain().unwrap();

@@ -4,6 +4,7 @@ use std::fs;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use anyhow::{Context, Result, ensure};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 /// A live process.
 #[derive(Debug)]
@@ -28,6 +29,11 @@ impl Consumer {
             pidfd,
             pid: pid as u32,
         })
+    }
+
+    pub fn has_exited(&self) -> bool {
+        let mut exit = [PollFd::new(self.as_fd(), PollFlags::POLLIN)];
+        poll(&mut exit, PollTimeout::ZERO).is_ok_and(|ready| ready > 0)
     }
 }
 

@@ -34,6 +34,7 @@ pub struct Feed {
     pub pinned: PinnedFeed,
     pub counters: Option<CounterMap>,
     pub sharers: u32,
+    pub largest_write_bytes: u32,
     pub history: History,
 }
 
@@ -78,7 +79,8 @@ impl Feed {
     }
 
     pub fn marks(&self, largest_step_bytes: u64) -> Marks {
-        let burst_bytes = marks::burst_bytes(self.sharers, largest_step_bytes);
+        let burst_bytes =
+            marks::burst_bytes(self.sharers, self.largest_write_bytes, largest_step_bytes);
         marks::marks(self.rings.smallest_bytes(), burst_bytes)
     }
 

@@ -2,8 +2,8 @@
 
 /// `FILL_FULL` in `bpf/marks.h`: marks are fractions of this.
 pub const FULL: u32 = 1024;
-/// The largest event that the known collectors write.
-const LARGEST_EVENT_BYTES: u64 = 64 * 1024;
+/// The largest event of a collector that does not say.
+pub const LARGEST_EVENT_BYTES: u32 = 64 * 1024;
 
 /// The guard's marks for a feed.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -21,8 +21,8 @@ pub struct Marks {
 /// That is two steps: the one that passes the mark may be seen only with the next, if the
 /// collector's probe runs after ours. A step is an event from every CPU that shares the ring, or
 /// the most that it has been seen to grow at once, which covers `sendmmsg` and a publisher's lag.
-pub fn burst_bytes(sharers: u32, largest_step_bytes: u64) -> u64 {
-    let step = largest_step_bytes.max(LARGEST_EVENT_BYTES * u64::from(sharers));
+pub fn burst_bytes(sharers: u32, event_bytes: u32, largest_step_bytes: u64) -> u64 {
+    let step = largest_step_bytes.max(u64::from(event_bytes) * u64::from(sharers));
     step.saturating_mul(2)
 }
 
@@ -53,7 +53,7 @@ mod tests {
 
     #[test]
     fn a_private_ring_of_1_mib_holds_at_half() {
-        let marks = marks(MIB, burst_bytes(1, 0));
+        let marks = marks(MIB, burst_bytes(1, LARGEST_EVENT_BYTES, 0));
         assert_eq!(
             (marks.hold, marks.red, marks.needs_ring_bytes),
             (512, 768, None)
@@ -63,22 +63,31 @@ mod tests {
     #[test]
     fn a_ring_of_1_mib_for_four_cpus_is_undersized() {
         assert_eq!(
-            marks(MIB, burst_bytes(4, 0)).needs_ring_bytes,
+            marks(MIB, burst_bytes(4, LARGEST_EVENT_BYTES, 0)).needs_ring_bytes,
             Some(2 * MIB)
+        );
+    }
+
+    #[test]
+    fn small_events_let_more_cpus_share_a_ring() {
+        assert_eq!(
+            marks(MIB, burst_bytes(4, 24 * 1024, 0)).needs_ring_bytes,
+            None
         );
     }
 
     #[test]
     fn a_measured_step_lowers_the_marks() {
         assert!(
-            marks(8 * MIB, burst_bytes(1, MIB / 2)).red < marks(8 * MIB, burst_bytes(1, 0)).red
+            marks(8 * MIB, burst_bytes(1, LARGEST_EVENT_BYTES, MIB / 2)).red
+                < marks(8 * MIB, burst_bytes(1, LARGEST_EVENT_BYTES, 0)).red
         );
     }
 
     proptest! {
         #[test]
         fn marks_are_ordered_for_any_ring(capacity: u64, sharers: u32, step: u64) {
-            let m = marks(capacity, burst_bytes(sharers, step));
+            let m = marks(capacity, burst_bytes(sharers, LARGEST_EVENT_BYTES, step));
             prop_assert!(0 < m.release && m.release < m.hold && m.hold < m.amber);
             prop_assert!(m.amber < m.red && m.red < FULL);
         }

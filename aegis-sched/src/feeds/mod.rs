@@ -6,11 +6,12 @@ mod feed;
 mod map_btf;
 mod marks;
 mod pinned;
+mod reloading;
 mod rings;
 mod slot;
 
 use std::collections::BTreeMap;
-use std::os::fd::{AsFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd, RawFd};
 use std::time::{Duration, Instant};
 
 use aegis_feed::format::{KIND_LIVE, KIND_PUBLISHED, MAX_FEEDS};
@@ -30,6 +31,7 @@ use crate::topology;
 use counters::CounterMap;
 use feed::History;
 use pinned::{Identity, PinDir, PinnedFeed};
+use reloading::Reloading;
 
 /// What keeps a feed in place, besides its consumer's being alive.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -54,6 +56,7 @@ pub struct Candidate {
 /// The feeds, by the scheduler's slot.
 pub struct Feeds {
     by_slot: BTreeMap<usize, Feed>,
+    reloading: Reloading,
     on_stall: OnStall,
     unprotected: Duration,
     counted_at: Instant,
@@ -65,6 +68,7 @@ impl Feeds {
     pub fn new(on_stall: OnStall) -> Result<Self> {
         Ok(Self {
             by_slot: BTreeMap::new(),
+            reloading: Reloading::default(),
             on_stall,
             unprotected: Duration::ZERO,
             counted_at: Instant::now(),
@@ -74,6 +78,11 @@ impl Feeds {
 
     pub fn iter(&self) -> impl Iterator<Item = (usize, &Feed)> {
         self.by_slot.iter().map(|(&slot, feed)| (slot, feed))
+    }
+
+    /// Whether there is no collector, not even one that is reloading.
+    pub fn is_deserted(&self) -> bool {
+        self.by_slot.is_empty() && self.reloading.processes().next().is_none()
     }
 
     /// The slot of the feed that has any of these rings.
@@ -139,6 +148,8 @@ impl Feeds {
         let feed = self.by_slot.remove(&slot)?;
         self.release(scheduler, slot, &feed);
         info!("no longer protecting {feed}: {why}");
+        self.reloading.add(feed.consumer);
+        self.give_roles(scheduler, []);
         Some(feed.origin)
     }
 
@@ -146,10 +157,24 @@ impl Feeds {
         if let Err(error) = slot::clear(scheduler, slot, &feed.rings) {
             warn!("cannot let go of the maps of {feed}: {error:#}");
         }
-        // One process may drain several feeds, so the others' roles are given again.
-        let taken = feed.drainers().map(|process| (process, Role::None));
-        let others = self.by_slot.values().flat_map(Feed::drainers);
-        for (process, role) in taken.chain(others.map(|process| (process, Role::Consumer))) {
+        self.give_roles(scheduler, feed.drainers());
+    }
+
+    /// Takes the roles of `departed`. One process may drain several feeds, so all the others are
+    /// given again.
+    fn give_roles<'a>(
+        &'a self,
+        scheduler: &mut Scheduler,
+        departed: impl IntoIterator<Item = BorrowedFd<'a>>,
+    ) {
+        let departed = departed.into_iter().map(|process| (process, Role::None));
+        let reloading = self
+            .reloading
+            .processes()
+            .map(|process| (process, Role::Reloading));
+        let drainers = self.by_slot.values().flat_map(Feed::drainers);
+        let drainers = drainers.map(|process| (process, Role::Consumer));
+        for (process, role) in departed.chain(reloading).chain(drainers) {
             // This fails for a process that has exited, whose role has gone with it.
             let _ = scheduler.set_role(process, role);
         }
@@ -170,6 +195,9 @@ impl Feeds {
     pub fn refresh(&mut self, scheduler: &mut Scheduler) {
         for (&slot, feed) in &mut self.by_slot {
             feed.refresh(&mut scheduler.state_mut().watches[slot], self.on_stall);
+        }
+        for consumer in self.reloading.expire() {
+            self.give_roles(scheduler, [consumer.as_fd()]);
         }
         self.count_unprotected();
     }
@@ -220,6 +248,10 @@ fn build(scheduler: &Scheduler, slot: usize, candidate: Candidate) -> Result<Fee
     Ok(Feed {
         pinned: PinnedFeed::create(&scheduler.skel, slot, &identity, &rings.capacities_bytes)?,
         sharers: rings.most_sharers(&topology::cpus("online")?),
+        largest_write_bytes: offer
+            .registration
+            .largest_write_bytes
+            .unwrap_or(marks::LARGEST_EVENT_BYTES),
         history: History::new(),
         identity,
         origin,

@@ -8,13 +8,13 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use nix::libc;
 use nix::sys::signal::{Signal, kill, killpg};
-use nix::unistd::Pid;
+use nix::unistd::{Pid, getpgid};
 use tempfile::NamedTempFile;
 
 /// The unprivileged user that floods run as.
 pub const NOBODY: u32 = 65534;
 /// Only a fault takes this long, even under emulation. Nothing is timed by it.
-const PATIENCE: Duration = Duration::from_secs(180);
+const PATIENCE: Duration = Duration::from_secs(300);
 
 /// Fails outside the guest: floods and schedulers must not run on anyone's own machine.
 pub fn in_guest() -> Result<()> {
@@ -53,6 +53,17 @@ pub fn as_real_time<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<
         .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
+/// How many threads, descriptors and mapped BPF maps a process has.
+pub fn resources(pid: u32) -> Result<[usize; 3]> {
+    let count = |folder: &str| fs::read_dir(format!("/proc/{pid}/{folder}")).map(Iterator::count);
+    let mappings = fs::read_to_string(format!("/proc/{pid}/maps"))?;
+    Ok([
+        count("task")?,
+        count("fd")?,
+        mappings.matches("bpf-map").count(),
+    ])
+}
+
 /// Leads a process group, which is killed when this is dropped. Its output goes to a file.
 pub struct Child {
     process: std::process::Child,
@@ -78,6 +89,26 @@ impl Child {
     /// Its process id.
     pub fn pid(&self) -> u32 {
         self.process.id()
+    }
+
+    /// It and its descendants, the youngest first.
+    pub fn group(&self) -> Result<Vec<u32>> {
+        let names = fs::read_dir("/proc")?
+            .flatten()
+            .map(|entry| entry.file_name());
+        let mut pids: Vec<u32> = names
+            .filter_map(|name| name.to_str()?.parse().ok())
+            .collect();
+        pids.retain(|&pid| {
+            getpgid(Some(Pid::from_raw(pid as i32))) == Ok(Pid::from_raw(self.pid() as i32))
+        });
+        pids.reverse();
+        Ok(pids)
+    }
+
+    /// Signals them all, as a service manager or a terminal does.
+    pub fn signal_group(&self, signal: Signal) -> Result<()> {
+        Ok(killpg(Pid::from_raw(self.pid() as i32), signal)?)
     }
 
     /// Signals the process, and not its children.

@@ -1,11 +1,11 @@
 //! A running collector, and its own account of what it has lost.
 
-use std::fs;
+use std::fs::{self, File};
 use std::process::Command;
 
 use aegis_feed::Process;
 use anyhow::{Context, Result};
-use libbpf_rs::{MapCore, MapFlags, MapHandle};
+use libbpf_rs::{MapCore, MapFlags, MapHandle, MapType};
 
 use crate::child::{Child, wait_for};
 use crate::ring::Ring;
@@ -43,10 +43,12 @@ impl Counts {
     }
 }
 
-/// `sinsp-example`, or the stand-in.
+/// A real collector, or a stand-in.
 pub struct Collector {
-    /// Its process.
+    /// The process that was started.
     pub child: Child,
+    /// Its consumer: that process, or a descendant.
+    pub pid: u32,
     /// Whether it prints the canaries that it sees. The stand-in only counts.
     pub prints_canaries: bool,
     counters: MapHandle,
@@ -56,44 +58,62 @@ pub struct Collector {
 }
 
 /// By id and not by name across the host: two collectors use the same names.
-fn map_of(pid: u32, name: &str) -> Result<MapHandle> {
-    let numbers = fs::read_dir(format!("/proc/{pid}/fd"))?.flatten();
+fn map_of(pid: u32, name: &str) -> Option<MapHandle> {
+    let numbers = fs::read_dir(format!("/proc/{pid}/fd")).ok()?.flatten();
     numbers
         .filter_map(|entry| Process::map_id_at(pid, entry.file_name().to_str()?.parse().ok()?))
         .filter_map(|id| MapHandle::from_map_id(id).ok())
         .find(|map| map.name() == name)
-        .with_context(|| format!("the collector has no {name}"))
 }
 
 impl Collector {
+    /// `sinsp-example`'s filter for canaries.
+    pub const CANARIES: &str = "evt.type=openat and evt.dir=< and fd.name contains /canary-";
+
     /// The real collector. It captures every system call, and prints each canary that is opened.
     pub fn sinsp() -> Result<Self> {
-        let filter = "evt.type=openat and evt.dir=< and fd.name contains /canary-";
-        let mut collector = Self::sinsp_with(filter, "%fd.name")?;
+        let mut collector = Self::sinsp_with(Self::CANARIES, "%fd.name")?;
         collector.prints_canaries = true;
         Ok(collector)
     }
 
-    /// The real collector, printing the events that match a filter.
-    pub fn sinsp_with(filter: &str, format: &str) -> Result<Self> {
-        let mut command = Command::new("sinsp-example");
-        command.args([
+    /// The command line of the real collector, printing the events that match a filter.
+    pub fn sinsp_words(filter: &str, format: &str) -> Vec<String> {
+        let ring_bytes = RING_BYTES.to_string();
+        let words = [
+            "sinsp-example",
             "-m",
             "-a",
             "-d",
-            &RING_BYTES.to_string(),
+            &ring_bytes,
             "-f",
             filter,
             "-o",
             format,
-        ]);
-        let collector = Self::start(&mut command, "-- Start capture")?;
+        ];
+        words.map(String::from).into()
+    }
+
+    /// The real collector, printing the events that match a filter.
+    pub fn sinsp_with(filter: &str, format: &str) -> Result<Self> {
+        let mut command = Command::new("env");
+        Self::start_sinsp(command.args(Self::sinsp_words(filter, format)))
+    }
+
+    /// Any command that runs the real collector.
+    pub fn start_sinsp(command: &mut Command) -> Result<Self> {
         // It prints that line first, and attaches its probes after.
-        let first = collector.counts()?;
+        Self::start(command, "-- Start capture")?.capturing()
+    }
+
+    /// Waits for its probes to record something.
+    pub fn capturing(self) -> Result<Self> {
+        let first = self.counts()?;
         wait_for("the capture to start", || {
-            Ok((collector.counts()?.since(first).events > 200).then_some(()))
+            File::open("/dev/null")?;
+            Ok((self.counts()?.since(first).events > 200).then_some(()))
         })?;
-        Ok(collector)
+        Ok(self)
     }
 
     /// The stand-in, with the flags of `aegis-rig standin`.
@@ -108,27 +128,60 @@ impl Collector {
     pub fn start(command: &mut Command, ready: &str) -> Result<Self> {
         let mut child = Child::spawn(command)?;
         child.wait_for_output(ready)?;
-        let array = map_of(child.pid(), "ringbuf_maps")?;
+        Self::of(child)
+    }
+
+    /// The collector that a process, or one of its descendants, has open now.
+    pub fn of(child: Child) -> Result<Self> {
+        let maps = |pid: u32| {
+            Some((
+                pid,
+                map_of(pid, "ringbuf_maps").or_else(|| map_of(pid, "events"))?,
+            ))
+        };
+        let (pid, array) = child
+            .group()?
+            .into_iter()
+            .find_map(maps)
+            .context("the collector has no rings")?;
         let mut ring_ids = Vec::new();
-        for cpu in 0..array.max_entries() {
-            let id = array.lookup(&cpu.to_ne_bytes(), MapFlags::ANY)?;
-            ring_ids.extend(id.and_then(|id| Some(u32::from_ne_bytes(id.try_into().ok()?))));
+        if array.map_type() == MapType::RingBuf {
+            ring_ids.push(array.info()?.info.id);
+        } else {
+            for cpu in 0..array.max_entries() {
+                let id = array.lookup(&cpu.to_ne_bytes(), MapFlags::ANY)?;
+                ring_ids.extend(id.and_then(|id| Some(u32::from_ne_bytes(id.try_into().ok()?))));
+            }
         }
         ring_ids.dedup();
         let rings = ring_ids
             .iter()
             .map(|&id| Ring::map(&MapHandle::from_map_id(id)?));
+        let counters = map_of(pid, "counter_maps").or_else(|| map_of(pid, "mystat"));
         Ok(Self {
-            counters: map_of(child.pid(), "counter_maps")?,
+            counters: counters.context("the collector has no counters")?,
             rings: rings.collect::<Result<_>>()?,
             prints_canaries: false,
             ring_ids,
             child,
+            pid,
         })
     }
 
-    /// Its counters, over all CPUs.
+    /// Its counters, over all CPUs. eAudit's are of writes to its ring.
     pub fn counts(&self) -> Result<Counts> {
+        if self.counters.name() == "mystat" {
+            let entry = |index: u32| -> Result<u64> {
+                let value = self.counters.lookup(&index.to_ne_bytes(), MapFlags::ANY)?;
+                Ok(u64::from_ne_bytes(
+                    value.context("no such entry")?[..].try_into()?,
+                ))
+            };
+            return Ok(Counts {
+                events: entry(2)?,
+                drops: entry(0)?,
+            });
+        }
         (0..self.counters.max_entries()).try_fold(Counts::default(), |total, cpu| {
             let counts = Counts::at_cpu(&self.counters, cpu)?;
             Ok(Counts {

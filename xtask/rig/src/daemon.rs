@@ -19,6 +19,12 @@ pub fn attached_scheduler() -> Option<String> {
     (state.trim() != "disabled").then(|| name.trim().into())
 }
 
+/// Waits for a status that passes the check, whoever started the daemon.
+pub fn status_when(what: &str, check: impl Fn(&Status) -> bool) -> Result<Status> {
+    let status = || Client::connect(SOCKET_PATH).and_then(|daemon| daemon.status());
+    wait_for(what, || Ok(Some(status()?).filter(&check))).with_context(|| format!("{:?}", status()))
+}
+
 /// A running daemon.
 pub struct Daemon {
     /// Its process.
@@ -60,19 +66,12 @@ impl Daemon {
 
     /// Waits for a status that passes the check.
     pub fn status_when(&self, what: &str, check: impl Fn(&Status) -> bool) -> Result<Status> {
-        let status = wait_for(what, || Ok(Some(self.status()?).filter(&check)));
-        status.with_context(|| {
-            format!(
-                "{:?}\n{}",
-                self.status(),
-                self.child.output().unwrap_or_default()
-            )
-        })
+        status_when(what, check).with_context(|| self.child.output().unwrap_or_default())
     }
 
     /// Waits for the collector's feed to be in a state.
     pub fn feed_when(&self, collector: &Collector, health: Health) -> Result<FeedStatus> {
-        let is_it = |feed: &FeedStatus| feed.pid == collector.child.pid() && feed.health == health;
+        let is_it = |feed: &FeedStatus| feed.pid == collector.pid && feed.health == health;
         let status = self.status_when(&format!("a {health:?} feed"), |status| {
             status.feeds.iter().any(is_it)
         })?;

@@ -9,15 +9,18 @@ mod compute;
 mod daemon;
 pub mod demo;
 pub mod flood;
+mod host;
 mod ring;
 pub mod standin;
+pub mod standin_eaudit;
 mod trial;
 
-pub use child::{Child, NOBODY, as_real_time, in_guest, wait_for};
+pub use child::{Child, NOBODY, as_real_time, in_guest, resources, wait_for};
 pub use collector::{Collector, Counts};
 pub use compute::compute;
-pub use daemon::{Daemon, attached_scheduler};
+pub use daemon::{Daemon, attached_scheduler, status_when};
 pub use flood::Flood;
+pub use host::{Host, PLUGIN};
 pub use trial::{Outcome, Trial};
 
 #[allow(clippy::undocumented_unsafe_blocks, unsafe_op_in_unsafe_fn)]

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use aegis_rig::standin::Standin;
+use aegis_rig::standin_eaudit::StandinEaudit;
 use aegis_rig::{Flood, bench, demo};
 use anyhow::Result;
 use clap::Parser;
@@ -14,6 +15,8 @@ enum Program {
     Flood(Flood),
     /// Be a collector
     Standin(Standin),
+    /// Be a collector with eAudit's maps
+    Eaudit(StandinEaudit),
     /// Compute for ever, and make no system call
     Compute {
         #[arg(long, default_value_t = 1)]
@@ -30,6 +33,7 @@ fn main() -> Result<()> {
     match Program::parse() {
         Program::Flood(flood) => flood.run(),
         Program::Standin(standin) => standin.run(),
+        Program::Eaudit(eaudit) => eaudit.run(),
         Program::Compute { threads } => aegis_rig::compute(threads),
         Program::Demo { out } => demo::show(&out).map(drop),
         Program::Bench { out } => bench::run(&out),

@@ -2,6 +2,7 @@
 
 use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use libbpf_rs::{MapCore, MapHandle};
@@ -46,8 +47,19 @@ impl Ring {
             .min(self.capacity_bytes)
     }
 
-    /// Frees a record unread.
-    pub fn consume(&self, bytes: u64) {
-        position(&self.consumer).fetch_add(bytes, Ordering::Release);
+    /// Frees a record from each ring unread, and spends a time on each. With none, it backs off.
+    pub fn drain_round(rings: &[Self], record_bytes: u64, time_for_each: Duration) {
+        let waiting: Vec<_> = rings
+            .iter()
+            .filter(|ring| ring.fill_bytes() >= record_bytes)
+            .collect();
+        if waiting.is_empty() {
+            std::thread::sleep(Duration::from_millis(2));
+        }
+        for ring in waiting {
+            let began = Instant::now();
+            while began.elapsed() < time_for_each {}
+            position(&ring.consumer).fetch_add(record_bytes, Ordering::Release);
+        }
     }
 }

@@ -3,7 +3,7 @@
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use aegis_feed::format::MappedFeed;
 use aegis_feed::{
@@ -11,9 +11,10 @@ use aegis_feed::{
 };
 use anyhow::Result;
 use libbpf_rs::skel::{OpenSkel, SkelBuilder};
-use libbpf_rs::{MapCore, MapFlags, MapHandle, MapType, libbpf_sys};
+use libbpf_rs::{MapCore, MapFlags, MapHandle, MapType, OpenObject, libbpf_sys};
 
 use crate::collector::{Counts, RING_BYTES};
+use crate::host::Host;
 use crate::ring::Ring;
 
 #[allow(clippy::undocumented_unsafe_blocks, unsafe_op_in_unsafe_fn)]
@@ -41,6 +42,12 @@ pub struct Standin {
     /// Register over the socket, and do not wait to be discovered
     #[arg(long)]
     register: Option<Kind>,
+    /// Load the plugin, with this config
+    #[arg(long)]
+    plugin: Option<String>,
+    /// First open and close the capture so many times, and print what the process holds after each
+    #[arg(long, default_value_t = 0, requires = "plugin")]
+    reloads: u32,
     /// How many CPUs share each ring
     #[arg(long, default_value_t = 1)]
     sharers: usize,
@@ -53,12 +60,12 @@ pub struct Standin {
 }
 
 impl Standin {
-    /// Is the stand-in, until it is killed.
-    pub fn run(&self) -> Result<()> {
-        crate::in_guest()?;
-        let cpus = libbpf_rs::num_possible_cpus()?;
-        let mut storage = MaybeUninit::uninit();
-        let mut open = StandinSkelBuilder::default().open(&mut storage)?;
+    fn load<'a>(
+        &self,
+        storage: &'a mut MaybeUninit<OpenObject>,
+        cpus: usize,
+    ) -> Result<(StandinSkel<'a>, Vec<Ring>)> {
+        let mut open = StandinSkelBuilder::default().open(storage)?;
         open.maps.counter_maps.set_max_entries(cpus as u32)?;
         open.maps.ringbuf_maps.set_max_entries(cpus as u32)?;
         if let Some(settings) = open.maps.rodata_data.as_deref_mut() {
@@ -67,6 +74,32 @@ impl Standin {
         }
         let skel = open.load()?;
         let rings = self.create_rings(&skel, cpus)?;
+        Ok((skel, rings))
+    }
+
+    /// In Falco's order: the maps are closed before the plugin is told.
+    fn reload(&self, config: &str, cpus: usize) -> Result<()> {
+        let (host, mut storage) = (Host::load(config)?, MaybeUninit::uninit());
+        let maps = self.load(&mut storage, cpus)?;
+        host.open()?;
+        drop(maps);
+        host.close()?;
+        drop(host);
+        println!("holds {:?}", crate::resources(std::process::id())?);
+        Ok(())
+    }
+
+    /// Is the stand-in, until it is killed.
+    pub fn run(&self) -> Result<()> {
+        crate::in_guest()?;
+        let cpus = libbpf_rs::num_possible_cpus()?;
+        for config in self.plugin.iter().cycle().take(self.reloads as usize) {
+            self.reload(config, cpus)?;
+        }
+        let mut storage = MaybeUninit::uninit();
+        let (skel, rings) = self.load(&mut storage, cpus)?;
+        let host = self.plugin.as_deref().map(Host::load).transpose()?;
+        host.iter().try_for_each(Host::open)?;
 
         let client = self
             .register
@@ -80,6 +113,9 @@ impl Standin {
         let counters = MapHandle::try_from(&skel.maps.counter_maps)?;
         println!("ready");
         std::thread::scope(|scope| {
+            for (host, prints) in host.iter().flat_map(|host| [(host, true), (host, false)]) {
+                scope.spawn(move || watch_metrics(host, prints).expect("there are no metrics"));
+            }
             if let Some(feed) = &feed {
                 scope.spawn(|| {
                     self.publish(feed, &rings, &counters)
@@ -134,9 +170,9 @@ impl Standin {
             };
             Source::Live { counters }
         };
-        let name = "standin".into();
+
         Ok(Offer {
-            registration: Registration { name, source },
+            registration: Registration::new("standin", source),
             descriptors,
         })
     }
@@ -160,18 +196,22 @@ impl Standin {
     fn drain(&self, rings: &[Ring]) -> ! {
         let record_bytes = u64::from(self.event_bytes) + RECORD_HEADER_BYTES;
         loop {
-            let waiting: Vec<_> = rings
-                .iter()
-                .filter(|ring| ring.fill_bytes() >= record_bytes)
-                .collect();
-            if waiting.is_empty() {
-                std::thread::sleep(Duration::from_millis(2));
-            }
-            for ring in waiting {
-                let began = Instant::now();
-                while began.elapsed() < Duration::from_micros(self.event_us) {}
-                ring.consume(record_bytes);
-            }
+            Ring::drain_round(rings, record_bytes, Duration::from_micros(self.event_us));
         }
+    }
+}
+
+/// Asks for the plugin's metrics from one more thread, and prints the counts when they change.
+fn watch_metrics(host: &Host, prints: bool) -> Result<()> {
+    let mut printed = String::new();
+    loop {
+        let metrics = host.metrics()?;
+        let counts = ["protected", "flooded", "floods", "stalls"]
+            .map(|name| format!("{name}={}", metrics[name]));
+        if prints && printed != counts.join(" ") {
+            printed = counts.join(" ");
+            println!("metrics {printed}");
+        }
+        std::thread::sleep(Duration::from_millis(20));
     }
 }

@@ -142,7 +142,7 @@ impl<'a> Trial<'a> {
             false => Vec::new(),
         };
         let output = self.collector.child.output()?;
-        let printed: HashSet<&str> = output.lines().collect();
+        let printed: HashSet<&str> = output.split_whitespace().collect();
         Ok(Outcome {
             counts,
             canaries: canaries.len(),

@@ -1,0 +1,119 @@
+//! The plugin, in the real collector.
+
+use std::process::Command;
+use std::time::Duration;
+
+use aegis_rig::{Collector, Daemon, Flood, PLUGIN, Trial, attached_scheduler};
+
+use crate::common::*;
+
+/// `prefix` is a command that runs another.
+fn sinsp_command(prefix: &[&str], config: &str) -> Command {
+    let events = "aegis_flood, aegis_flood_end, aegis_stall, aegis_unprotected, aegis_protected";
+    let filter = format!("({}) or evt.type in ({events})", Collector::CANARIES);
+    let format = "*%fd.name %evt.type proc=%proc.name uid=%user.uid %evt.arg.data";
+    let mut command = command_of(prefix);
+    command.args(Collector::sinsp_words(&filter, format));
+    command.args(["-p", &format!("{PLUGIN}{config}")]);
+    command
+}
+
+pub fn sinsp(prefix: &[&str]) -> Collector {
+    let mut collector = Collector::start_sinsp(&mut sinsp_command(prefix, "")).unwrap();
+    collector.prints_canaries = true;
+    collector
+}
+
+fn assert_names_the_flood(collector: &mut Collector) {
+    let event = r#"aegis_flood proc=aegis-rig uid=65534 cgroup="/" process="aegis-rig" pid="#;
+    collector.child.wait_for_output(event).unwrap();
+    println!("    {}", lines_with(&collector.child, event)[0]);
+}
+
+#[test]
+fn l1_loses_nothing_with_the_plugin_alone_and_the_flood_is_an_event() {
+    assert_eq!(attached_scheduler(), None);
+    let mut collector = sinsp(&[]);
+    println!();
+    assert_lossless_now(l1(&collector));
+    assert_names_the_flood(&mut collector);
+    collector.child.wait_for_output("aegis_flood_end").unwrap();
+    assert_eq!(lines_with(&collector.child, "aegis_unprotected"), [""; 0]);
+
+    stop_the_daemon();
+    collector
+        .child
+        .wait_for_output("aegis_unprotected")
+        .unwrap();
+    assert_control_loses(&collector, l1);
+}
+
+#[test]
+fn l6_a_collector_that_starts_in_a_flood_loses_nothing_and_earlier_drops_are_told_apart() {
+    let _flood = Flood::endless(288).start().unwrap();
+    // Among 288 equals, it would take half an hour to load its probes.
+    let mut collector = sinsp(&["nice", "-n", "-20"]);
+    let stand_by = |collector: &Collector| {
+        let mut trial = Trial::begin(collector).unwrap();
+        trial.stand_by(Duration::from_secs(5)).unwrap();
+        trial.end().unwrap()
+    };
+    println!();
+    assert_lossless_now(stand_by(&collector));
+    assert_eq!(collector.counts().unwrap().drops, 0);
+    assert_names_the_flood(&mut collector);
+
+    stop_the_daemon();
+    assert_control_loses(&collector, stand_by);
+    let mut daemon = aegis_rig::Child::spawn(&mut command_of([
+        "nice",
+        "-n",
+        "-20",
+        "aegis",
+        "run",
+        "--no-discover",
+    ]))
+    .unwrap();
+    daemon.wait_for_output("protecting sinsp-example").unwrap();
+    collector.child.wait_for_output("aegis_protected").unwrap();
+    let feed = assert_lossless_now(stand_by(&collector)).feeds.remove(0);
+    assert!(feed.drops_before_feed > Some(0), "{feed:?}");
+    println!(
+        "    drops: {:?}, of which before the feed: {:?}",
+        feed.drops, feed.drops_before_feed
+    );
+    stop_the_daemon();
+}
+
+#[test]
+fn f11_a_collector_in_a_container_with_no_kernel_config_is_protected() {
+    let daemon = Daemon::with_flags(&["--no-discover"]).unwrap();
+    // As in Falco's pod, the host's processes are under /host/proc, and the socket is mounted in.
+    let script = "mount -t tmpfs none /boot && mkdir -p /tmp/host/proc && mount --bind /proc /tmp/host/proc && \
+                  exec unshare --pid --fork --mount-proc env HOST_ROOT=/tmp/host \"$@\"";
+    assert!(!std::fs::exists("/proc/config.gz").unwrap());
+    let mut collector = sinsp(&["unshare", "--mount", "--net", "sh", "-c", script, "sh"]);
+    let in_namespace = std::fs::read_to_string(format!("/proc/{}/status", collector.pid)).unwrap();
+    assert!(in_namespace.contains(&format!("NSpid:\t{}\t1\n", collector.pid)));
+
+    let flood =
+        |collector: &Collector| Trial::of(collector, &Flood::of_processes(32, 2000)).unwrap();
+    println!();
+    let status = assert_lossless(&daemon, flood(&collector));
+    assert_eq!(status.feeds[0].pid, collector.pid);
+    assert_names_the_flood(&mut collector);
+    daemon.stop().unwrap();
+    assert_control_loses(&collector, flood);
+}
+
+#[test]
+fn the_collector_checks_the_config_against_the_schema() {
+    for config in [r#"|{"required": "yes"}"#, r#"|{"requried": true}"#] {
+        let refused = sinsp_command(&[], config).output().unwrap();
+        let complaint = String::from_utf8_lossy(&refused.stderr);
+        assert!(
+            !refused.status.success() && complaint.contains("init config"),
+            "{complaint}"
+        );
+    }
+}

@@ -1,0 +1,175 @@
+//! The real Falco. Opt-in, since Debian does not package it: `AEGIS_TEST_FALCO` names its folder.
+
+use std::fs;
+use std::process::Command;
+use std::time::Duration;
+
+use aegis_rig::{Child, Collector, Flood, PLUGIN, Trial, resources, status_when, wait_for};
+use nix::sys::signal::Signal;
+
+use crate::common::*;
+
+const OPENED: &str = "Opening 'syscall' source";
+/// The operator's own rule, by which the test sees what Falco has seen.
+const CANARY_RULE: &str = "
+- rule: Canary
+  desc: A canary is opened.
+  condition: evt.type = openat and fd.name contains /canary-
+  output: '%fd.name'
+  priority: NOTICE
+";
+
+/// Falco with its stock config, and Aegis installed as docs/falco.md says. Only the rings are set.
+fn falco(flags: &[&str]) -> Command {
+    let files = [
+        (
+            "/etc/falco/falco.yaml",
+            &*fs::read_to_string("/job/falco/etc/falco/falco.yaml").unwrap(),
+        ),
+        ("/etc/falco/falco_rules.local.yaml", CANARY_RULE),
+        (
+            "/etc/falco/config.d/aegis.yaml",
+            include_str!("../../../packaging/falco/aegis.yaml"),
+        ),
+        (
+            "/etc/falco/rules.d/aegis_rules.yaml",
+            include_str!("../../../packaging/falco/aegis_rules.yaml"),
+        ),
+    ]
+    .map(|(path, text)| (std::path::PathBuf::from(path), text.to_owned()));
+    for (path, text) in files {
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, text).unwrap();
+    }
+    fs::create_dir_all("/usr/share/falco/plugins").unwrap();
+    fs::copy(PLUGIN, "/usr/share/falco/plugins/libaegis.so").unwrap();
+    let mut command = Command::new("/job/falco/usr/bin/falco");
+    command
+        .args(["-o", "engine.modern_ebpf.buf_size_preset=1"])
+        .args(flags);
+    command
+}
+
+/// Waits for the capture that has been opened so many times.
+fn capturing(mut child: Child, openings: usize) -> Collector {
+    let is_open = |child: &Child| {
+        lines_with(child, OPENED).len() == openings
+            && lines_with(child, "aegis: this collector is").len() >= openings
+    };
+    wait_for("the capture to open", || {
+        anyhow::ensure!(child.is_running()?, "{}", child.output()?);
+        Ok(is_open(&child).then_some(()))
+    })
+    .unwrap();
+    let mut collector = Collector::of(child).unwrap().capturing().unwrap();
+    collector.prints_canaries = true;
+    collector
+}
+
+fn start(flags: &[&str]) -> Collector {
+    capturing(Child::spawn(&mut falco(flags)).unwrap(), 1)
+}
+
+#[test]
+fn l1_loses_nothing_ten_times_in_a_row_and_an_alert_names_the_process() {
+    let mut collector = start(&[]);
+    println!("\n    {}", lines_with(&collector.child, "Falco version")[0]);
+    for _ in 0..10 {
+        assert_lossless_now(l1(&collector));
+    }
+    assert_eq!(collector.counts().unwrap().drops, 0);
+    let alert = "Aegis is slowing a flood of system calls | process=aegis-rig proc_exepath=/job/bin/aegis-rig";
+    println!("    {}", lines_with(&collector.child, alert)[0]);
+    collector
+        .child
+        .wait_for_output("The flood of system calls has ended")
+        .unwrap();
+    assert_eq!(lines_with(&collector.child, "not protected"), [""; 0]);
+
+    stop_the_daemon();
+    collector
+        .child
+        .wait_for_output("Falco is not protected from floods")
+        .unwrap();
+    assert_control_loses(&collector, l1);
+}
+
+#[test]
+fn l6_reloads_in_the_middle_of_a_flood_lose_nothing_and_leak_nothing() {
+    let stand_by = |collector: &Collector| {
+        let mut trial = Trial::begin(collector).unwrap();
+        trial.stand_by(Duration::from_secs(5)).unwrap();
+        trial.end().unwrap()
+    };
+    let mut collector = start(&[]);
+    let _flood = Flood::endless(288).start().unwrap();
+    status_when("the flood", |status| status.floods > 0).unwrap();
+    let held = resources(collector.pid).unwrap();
+    println!();
+    for openings in 2..=3 {
+        collector.child.signal(Signal::SIGHUP).unwrap();
+        collector = capturing(collector.child, openings);
+        assert_eq!(assert_lossless_now(stand_by(&collector)).feeds.len(), 1);
+        assert_eq!(collector.counts().unwrap().drops, 0);
+        assert_eq!(resources(collector.pid).unwrap(), held);
+    }
+    stop_the_daemon();
+    assert_control_loses(&collector, stand_by);
+}
+
+#[test]
+fn an_exception_silences_a_flood_metrics_count_it_and_a_replay_starts_nothing() {
+    let exception = "- macro: aegis_expected_flood\n  condition: (proc.name = aegis-rig)\n  override: {condition: replace}\n";
+    fs::write("/tmp/exception.yaml", exception).unwrap();
+    let settings = [
+        "rules_files[]=/tmp/exception.yaml",
+        "metrics.enabled=true",
+        "webserver.prometheus_metrics_enabled=true",
+        "webserver.listen_address=127.0.0.1",
+        "capture.enabled=true",
+        "capture.mode=all_rules",
+        "capture.default_duration=100",
+        "capture.path_prefix=/tmp/replayed",
+    ];
+    let mut collector = start(&settings.map(|setting| ["-o", setting]).concat());
+    println!();
+    assert_lossless_now(Trial::of(&collector, &Flood::of_processes(32, 4000)).unwrap());
+    let scrape = command_of(["curl", "-s", "http://127.0.0.1:8765/metrics"])
+        .output()
+        .unwrap();
+    let metrics = String::from_utf8_lossy(&scrape.stdout);
+    let ours: Vec<_> = metrics
+        .lines()
+        .filter(|line| line.starts_with("falcosecurity_plugins_aegis"))
+        .collect();
+    println!("    {}", ours.join("\n    "));
+    assert!(
+        ours.contains(&"falcosecurity_plugins_aegis_floods_total 1"),
+        "{metrics}"
+    );
+    assert_eq!(lines_with(&collector.child, "process=aegis-rig"), [""; 0]);
+    collector.child.signal(Signal::SIGTERM).unwrap();
+    collector.child.finish().unwrap();
+    wait_for_the_daemon_to_leave();
+
+    let attachments = || fs::read("/sys/kernel/sched_ext/enable_seq").unwrap();
+    let before = attachments();
+    let mut files = fs::read_dir("/tmp")
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
+    let file = files
+        .find(|path| path.extension().is_some_and(|it| it == "scap"))
+        .unwrap();
+    let replay = format!("engine.replay.capture_file={}", file.display());
+    for flags in [
+        &["--dry-run"][..],
+        &["-V", "/etc/falco/rules.d/aegis_rules.yaml"],
+        &["-o", "engine.kind=replay", "-o", &replay],
+    ] {
+        let mut child = Child::spawn(&mut falco(flags)).unwrap();
+        child.finish().unwrap();
+        assert_eq!(lines_with(&child, "aegis: "), [""; 0]);
+        assert_eq!(lines_with(&child, "warning"), [""; 0]);
+    }
+    assert_eq!(attachments(), before);
+}

@@ -1,0 +1,182 @@
+//! Keeps a collector registered while daemons come and go.
+
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use nix::sys::socket::{Shutdown, shutdown};
+
+use crate::client::{Client, ClientError};
+use crate::protocol::Offer;
+use crate::starter::{StartError, Starter};
+use crate::status::{FeedStatus, Status};
+
+/// Each try at a daemon that refuses can make systemd start it, and systemd limits its starts.
+const SHORTEST_BACKOFF: Duration = Duration::from_secs(3);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
+/// A daemon that is on its way in or out can neither be reached nor replaced, for a moment.
+const OPEN_TRIES: u32 = 4;
+
+/// What the daemon says of a registered collector.
+#[derive(Clone, Debug, Default)]
+pub struct Sight {
+    /// The daemon's whole status.
+    pub status: Status,
+    /// The collector's own feed.
+    pub feed: FeedStatus,
+    /// Whether the feed has only now been registered. Its counts do not follow on from earlier ones.
+    pub is_first: bool,
+}
+
+#[derive(Debug, Default)]
+struct Shared {
+    socket: Option<OwnedFd>,
+    is_interrupted: bool,
+}
+
+/// Ends a [`Link`]'s wait for the daemon, from another thread, and for good.
+#[derive(Clone, Debug, Default)]
+pub struct Interrupter(Arc<Mutex<Shared>>);
+
+impl Interrupter {
+    /// From now on, the link's requests fail at once.
+    pub fn interrupt(&self) {
+        self.change(|shared| shared.is_interrupted = true);
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Shared)) {
+        let mut shared = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        change(&mut shared);
+        if let Some(socket) = shared.socket.as_ref().filter(|_| shared.is_interrupted) {
+            // It fails only if the daemon has hung up already.
+            let _ = shutdown(socket.as_raw_fd(), Shutdown::Both);
+        }
+    }
+}
+
+/// A collector's tie to the daemon. Errors are sentences for an operator.
+#[derive(Debug)]
+pub struct Link {
+    path: PathBuf,
+    client: Option<Client>,
+    /// Names our feed, once it is registered.
+    pin: Option<String>,
+    /// The last refusal, and when to ask again.
+    refusal: Option<(String, Instant)>,
+    backoff: Duration,
+    interrupter: Interrupter,
+}
+
+impl Link {
+    /// How often to call [`Link::keep`].
+    pub const PERIOD: Duration = Duration::from_millis(250);
+
+    /// A link to the daemon's socket, usually [`SOCKET_PATH`](crate::SOCKET_PATH). Does nothing yet.
+    pub fn new(path: impl Into<PathBuf>) -> Self {
+        Self {
+            path: path.into(),
+            client: None,
+            pin: None,
+            refusal: None,
+            backoff: SHORTEST_BACKOFF,
+            interrupter: Interrupter::default(),
+        }
+    }
+
+    /// What another thread stops this link with.
+    pub fn interrupter(&self) -> Interrupter {
+        self.interrupter.clone()
+    }
+
+    /// The first [`Link::keep`], which also starts a daemon if there is none. Later ones start
+    /// none: a daemon that has gone may have been stopped on purpose, or be restarting.
+    pub fn open(
+        &mut self,
+        offer: Option<&Offer>,
+        starter: Option<&Starter>,
+    ) -> Result<Option<Sight>, String> {
+        let mut start_error = None;
+        for tries in 1..OPEN_TRIES {
+            match (self.ask(offer), starter) {
+                (Err(ClientError::Closed), _) => std::thread::sleep(Self::PERIOD),
+                (Err(ClientError::NotRunning(_)), Some(starter)) => match starter.start() {
+                    Ok(()) => start_error = None,
+                    Err(error @ StartError::Failed(_)) => {
+                        start_error = Some(error.to_string());
+                        std::thread::sleep(Self::PERIOD * tries);
+                    }
+                    Err(error) => return Err(error.to_string()),
+                },
+                (outcome, _) => return outcome.map_err(|error| self.note(error)),
+            }
+        }
+        self.keep(offer)
+            .map_err(|error| start_error.unwrap_or(error))
+    }
+
+    /// Connects and registers if need be, and asks how things are. With no offer yet, it only keeps
+    /// the connection open, and so a daemon that was started on demand running.
+    pub fn keep(&mut self, offer: Option<&Offer>) -> Result<Option<Sight>, String> {
+        match &self.refusal {
+            Some((reason, until)) if Instant::now() < *until => Err(reason.clone()),
+            _ => self.ask(offer).map_err(|error| self.note(error)),
+        }
+    }
+
+    fn note(&mut self, error: ClientError) -> String {
+        if let ClientError::Refused(_) = error {
+            self.refusal = Some((error.to_string(), Instant::now() + self.backoff));
+            self.backoff = LONGEST_BACKOFF.min(self.backoff * 2);
+        }
+        match error {
+            ClientError::Closed => "the daemon has stopped; its log says why".into(),
+            error => error.to_string(),
+        }
+    }
+
+    fn ask(&mut self, offer: Option<&Offer>) -> Result<Option<Sight>, ClientError> {
+        let outcome = self.converse(offer);
+        if outcome.is_err() {
+            (self.client, self.pin) = (None, None);
+            self.interrupter.change(|shared| shared.socket = None);
+        }
+        outcome
+    }
+
+    fn converse(&mut self, offer: Option<&Offer>) -> Result<Option<Sight>, ClientError> {
+        let client = match &mut self.client {
+            Some(client) => client,
+            none => {
+                let client = Client::connect(&self.path)?;
+                let socket = client.as_fd().try_clone_to_owned()?;
+                self.interrupter
+                    .change(|shared| shared.socket = Some(socket));
+                none.insert(client)
+            }
+        };
+        let is_first = self.pin.is_none();
+        if let Some(offer) = offer.filter(|_| is_first) {
+            self.pin = Some(client.register(offer)?.pin.display().to_string());
+            self.backoff = SHORTEST_BACKOFF;
+        }
+        let status = client.status()?;
+        let Some(pin) = &self.pin else {
+            return Ok(None);
+        };
+        let feed = status.feeds.iter().find(|feed| feed.pin == *pin).cloned();
+        let feed = feed.ok_or(ClientError::Unexpected)?;
+        Ok(Some(Sight {
+            status,
+            feed,
+            is_first,
+        }))
+    }
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        // An interrupter's copy of the socket would keep the feed.
+        self.interrupter.change(|shared| shared.socket = None);
+    }
+}

@@ -1,0 +1,199 @@
+//! Starts `aegis run --on-demand` for a collector that finds no daemon.
+//!
+//! The daemon shares the collector's standard error. On its standard output it answers with one
+//! line: that it is ready, or why it cannot run.
+
+mod confinement;
+mod program;
+
+use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use nix::libc;
+use nix::sys::signal::SigSet;
+use nix::unistd::{ForkResult, fork, setsid};
+
+use crate::text::printable;
+
+const READY: &str = "ready";
+const PATIENCE: Duration = Duration::from_secs(60);
+const LONGEST_ANSWER_BYTES: u64 = 4096;
+
+/// Why no daemon was started.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StartError {
+    /// A child of this process could not be the daemon.
+    #[error(
+        "Aegis is not running, and this process {0}, so it cannot start it; \
+         on the host, run `systemctl enable --now aegis.socket`, or `aegis run`"
+    )]
+    Confined(&'static str),
+    /// There is no `aegis` in these folders.
+    #[error("Aegis is not running, and there is no `aegis` to start in {0}; install it")]
+    NotInstalled(String),
+    /// It said why it cannot run.
+    #[error("{0}")]
+    Failed(String),
+    /// It could not be run, or did not answer.
+    #[error("cannot start {0}: {1}")]
+    Io(PathBuf, io::Error),
+}
+
+/// Which `aegis` to start.
+#[derive(Clone, Debug)]
+pub enum Starter {
+    /// This one.
+    Program(PathBuf),
+    /// The installed one. The search begins beside this file, which shipped with it.
+    Installed(Option<PathBuf>),
+}
+
+impl Starter {
+    /// Returns once the daemon has attached the scheduler.
+    pub fn start(&self) -> Result<(), StartError> {
+        if let Some(obstacle) = confinement::obstacle() {
+            return Err(StartError::Confined(obstacle));
+        }
+        let program = match self {
+            Self::Program(program) => program.clone(),
+            Self::Installed(sibling) => {
+                let folders = program::folders(sibling.as_deref());
+                program::find(&folders).ok_or_else(|| {
+                    let names: Vec<_> = folders.iter().map(|it| it.to_string_lossy()).collect();
+                    StartError::NotInstalled(names.join(", "))
+                })?
+            }
+        };
+        launch(&program)
+    }
+}
+
+/// Leaves the collector: its signals, its terminal, its descriptors, and its duty to reap us.
+fn detach() -> io::Result<()> {
+    SigSet::empty().thread_set_mask()?;
+    setsid()?;
+    // SAFETY: takes no pointer, and closes nothing before the exec.
+    unsafe {
+        libc::syscall(
+            libc::SYS_close_range,
+            3,
+            u32::MAX,
+            libc::CLOSE_RANGE_CLOEXEC,
+        )
+    };
+    // SAFETY: this is a new child with one thread. One of the two execs, and the other exits.
+    if let ForkResult::Parent { .. } = unsafe { fork() }? {
+        // SAFETY: ends the process at once, and runs none of the collector's exit handlers.
+        unsafe { libc::_exit(0) }
+    }
+    Ok(())
+}
+
+fn ask(program: &Path) -> io::Result<String> {
+    let (ours, theirs) = UnixStream::pair()?;
+    ours.set_read_timeout(Some(PATIENCE))?;
+    let mut command = Command::new(program);
+    command
+        .args(["run", "--on-demand"])
+        .env_clear()
+        .current_dir("/")
+        .stdin(Stdio::null())
+        .stdout(OwnedFd::from(theirs));
+    // SAFETY: `detach` makes only system calls that are async-signal-safe, and allocates nothing.
+    let mut go_between = unsafe { command.pre_exec(detach) }.spawn()?;
+    drop(command);
+    // This fails where the collector ignores SIGCHLD, and then there is nothing to reap.
+    let _ = go_between.wait();
+
+    let mut line = Vec::new();
+    match BufReader::new(ours.take(LONGEST_ANSWER_BYTES)).read_until(b'\n', &mut line) {
+        Ok(0) => Err(io::Error::other(
+            "it exited without a word; run `aegis doctor`",
+        )),
+        Ok(_) => Ok(printable(String::from_utf8_lossy(&line).trim())),
+        Err(error) if error.kind() == ErrorKind::WouldBlock => Err(io::Error::other(format!(
+            "it was not ready within {PATIENCE:?}"
+        ))),
+        Err(error) => Err(error),
+    }
+}
+
+fn launch(program: &Path) -> Result<(), StartError> {
+    match ask(program) {
+        Ok(line) if line == READY => Ok(()),
+        Ok(reason) => Err(StartError::Failed(reason)),
+        Err(error) => Err(StartError::Io(program.into(), error)),
+    }
+}
+
+/// The daemon's side: says that it is ready, or why it cannot run.
+pub fn answer(outcome: Result<(), &str>) {
+    // Whoever asked may have given up.
+    let _ = writeln!(
+        io::stdout(),
+        "{}",
+        printable(outcome.err().unwrap_or(READY))
+    );
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::fs;
+
+    fn launch_script(body: &str) -> Result<(), String> {
+        let folder = tempfile::tempdir().unwrap();
+        let (text, program) = (folder.path().join("text"), folder.path().join("aegis"));
+        fs::write(&text, format!("#!/bin/sh\n{body}\n")).unwrap();
+        // Written by another process, so that no sibling test's fork holds it open for writing.
+        assert!(
+            Command::new("install")
+                .args([&text, &program])
+                .status()
+                .unwrap()
+                .success()
+        );
+        launch(&program).map_err(|error| error.to_string())
+    }
+
+    #[test]
+    fn the_daemons_one_line_is_the_outcome() {
+        assert_eq!(
+            launch_script(r#"[ "$*" = "run --on-demand" ] && echo ready"#),
+            Ok(())
+        );
+        assert_eq!(
+            launch_script(r"printf 'no \033; cure\nmore'").unwrap_err(),
+            r"no \u{1b}; cure"
+        );
+        assert!(
+            launch_script("exit 1")
+                .unwrap_err()
+                .contains("aegis doctor")
+        );
+        let missing = launch(Path::new("/no/such/aegis")).unwrap_err().to_string();
+        assert!(
+            missing.contains("/no/such/aegis: No such file"),
+            "{missing}"
+        );
+    }
+
+    #[test]
+    fn the_daemon_has_none_of_the_collectors_descriptors_and_is_not_its_child() {
+        use std::os::fd::AsRawFd;
+        let file = tempfile::tempfile().unwrap();
+        let leaky = nix::fcntl::fcntl(&file, nix::fcntl::FcntlArg::F_DUPFD(200)).unwrap();
+        assert!(leaky > file.as_raw_fd());
+        let body = format!(
+            "[ ! -e /proc/$$/fd/{leaky} ] && [ $PPID != {} ] && echo ready",
+            std::process::id()
+        );
+        assert_eq!(launch_script(&body), Ok(()));
+    }
+}

@@ -1,0 +1,96 @@
+//! Runs `ecapd` as if the user had: its output is ours, our signals are its, and its end is ours.
+
+use std::env;
+use std::ffi::OsString;
+use std::os::fd::OwnedFd;
+use std::os::unix::process::ExitStatusExt;
+use std::process::{Command, ExitCode, ExitStatus};
+use std::sync::mpsc::{self, Sender};
+use std::thread;
+
+use anyhow::{Context, Result};
+use rustix::process::{Signal, pidfd_send_signal};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
+use signal_hook::iterator::SignalsInfo;
+use signal_hook::iterator::exfiltrator::WithOrigin;
+use signal_hook::low_level::siginfo::Cause;
+
+use crate::protection::{CONSUMER, Protection};
+use crate::{family, flags, home};
+
+/// A signal that we were started with ignored, as under `nohup`, stays ignored for eAudit.
+fn signals_to_pass() -> Vec<i32> {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let mask = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
+    let ignored = mask.and_then(|hex| u64::from_str_radix(hex.trim(), 16).ok());
+    // A shell ignores SIGINT in a background job, and eAudit catches it all the same.
+    let is_passed =
+        |&signal: &i32| signal == SIGINT || ignored.unwrap_or(0) & 1 << (signal - 1) == 0;
+    [SIGINT, SIGTERM, SIGHUP, SIGQUIT, SIGUSR1, SIGUSR2]
+        .into_iter()
+        .filter(is_passed)
+        .collect()
+}
+
+/// The script and `time` pass no signal on, and die of some. So the consumer alone gets it, and
+/// empties its ring while they wait for it. Until it is known, everyone does.
+fn pass_signals(mut signals: SignalsInfo<WithOrigin>, signalled: Sender<OwnedFd>) {
+    for origin in &mut signals {
+        let consumer = CONSUMER.get().and_then(|pidfd| pidfd.try_clone().ok());
+        let everyone = || {
+            family::descendants()
+                .into_iter()
+                .map(|it| it.pidfd)
+                .collect()
+        };
+        let targets: Vec<OwnedFd> = consumer.map_or_else(everyone, |consumer| vec![consumer]);
+        // Noted before any is signalled, since the first to die may be the one that we wait for.
+        for copy in targets.iter().flat_map(OwnedFd::try_clone) {
+            let _ = signalled.send(copy);
+        }
+        // A key at the terminal has signalled the whole process group already.
+        let is_from_key = origin.cause == Cause::Kernel && origin.signal != SIGHUP;
+        if let Some(signal) = Signal::from_named_raw(origin.signal).filter(|_| !is_from_key) {
+            for target in targets {
+                let _ = pidfd_send_signal(target, signal);
+            }
+        }
+    }
+}
+
+fn end_as(status: ExitStatus) -> ExitCode {
+    if let Some(signal) = status.signal() {
+        let _ = signal_hook::low_level::emulate_default_handler(signal);
+    }
+    ExitCode::from(status.code().unwrap_or(128 + status.signal().unwrap_or(0)) as u8)
+}
+
+/// Captures until `ecapd` ends.
+pub fn run(arguments: Vec<OsString>) -> Result<ExitCode> {
+    let ecapd = home::ecapd()?;
+    let flags = flags::read(
+        arguments,
+        &env::current_dir().context("cannot find the current folder")?,
+    );
+    let protection = (!flags.asks_for_help).then(Protection::open);
+
+    let signals = SignalsInfo::<WithOrigin>::new(signals_to_pass())?;
+    let mut child = Command::new(&ecapd)
+        .args(flags.words)
+        .current_dir(ecapd.parent().unwrap_or(&ecapd))
+        .spawn()
+        .with_context(|| format!("cannot run {}", ecapd.display()))?;
+    let (sender, signalled) = mpsc::channel();
+    thread::spawn(move || pass_signals(signals, sender));
+    if let Some(protection) = protection {
+        thread::spawn(|| protection.keep());
+    }
+
+    let status = child.wait()?;
+    // A signal to the whole group kills the script, and leaves the consumer writing its file.
+    CONSUMER.get().into_iter().for_each(family::wait_for);
+    signalled
+        .try_iter()
+        .for_each(|pidfd| family::wait_for(&pidfd));
+    Ok(end_as(status))
+}

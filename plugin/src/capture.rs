@@ -1,0 +1,159 @@
+//! An open capture: registers the collector's maps, and keeps them registered from a thread.
+
+use std::ffi::{CStr, CString, OsStr};
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::thread::{self, JoinHandle};
+use std::time::{Instant, SystemTime};
+
+use aegis_feed::starter::Starter;
+use aegis_feed::{Adapter, Interrupter, Link, Offer, Process, Sight};
+use anyhow::{Context, Result, bail};
+use falco_plugin::async_event::{AsyncEventPlugin, AsyncHandler};
+use nix::libc;
+use nix::sys::signal::SigSet;
+use sysdig_adapter::Sysdig;
+
+use crate::config::Config;
+use crate::event::{Event, Kind};
+use crate::figures::{Figures, SharedFigures};
+use crate::narrator::Narrator;
+use crate::{Aegis, exports, say};
+
+/// Dropping it ends the thread, and lets go of every descriptor.
+pub struct Capture {
+    stop: Option<Sender<()>>,
+    interrupter: Interrupter,
+    thread: Option<JoinHandle<()>>,
+}
+
+/// Tells the collector how things are.
+struct Reporter {
+    narrator: Narrator,
+    handler: AsyncHandler,
+    figures: SharedFigures,
+    /// What the log last said.
+    is_registered: Option<bool>,
+}
+
+fn own_path() -> Option<PathBuf> {
+    let mut info = std::mem::MaybeUninit::<libc::Dl_info>::zeroed();
+    // SAFETY: `dladdr` fills in `info`, whose name is then null or lasts as long as this library.
+    let name = unsafe {
+        libc::dladdr(own_path as *const libc::c_void, info.as_mut_ptr());
+        let name = info.assume_init().dli_fname;
+        (!name.is_null()).then(|| CStr::from_ptr(name))
+    };
+    Some(OsStr::from_bytes(name?.to_bytes()).into())
+}
+
+fn starter(config: &Config) -> Option<Starter> {
+    let program = config.program.clone();
+    let starter = program.map_or_else(|| Starter::Installed(own_path()), Starter::Program);
+    config.may_start_daemon().then_some(starter)
+}
+
+fn own_offer() -> Result<Offer> {
+    let offer = Process::current().and_then(|process| Sysdig.recognise(&process));
+    offer.context("its maps cannot be listed in /proc/self")?.context(
+        "its driver is not modern_bpf; set `engine.kind: modern_ebpf` in Falco, or give sysdig `--modern-bpf`",
+    )
+}
+
+fn sight_of(answer: Result<Option<Sight>, String>) -> Result<Sight, String> {
+    answer?.ok_or_else(|| "the daemon has no feed for it".into())
+}
+
+impl Reporter {
+    fn report(&mut self, answer: Result<&Sight, &str>) {
+        if self.is_registered.replace(answer.is_ok()) != Some(answer.is_ok()) {
+            match answer {
+                Ok(_) => say("this collector is protected"),
+                Err(reason) => say(format_args!("this collector is NOT protected: {reason}")),
+            }
+        }
+        let events = self.narrator.hear(Instant::now(), answer);
+        self.figures.set(self.narrator.figures().clone());
+        for event in events {
+            if let Err(error) = self.raise(&event) {
+                say(format_args!("cannot raise {}: {error:#}", event.name()));
+            }
+        }
+    }
+
+    fn raise(&self, event: &Event) -> Result<()> {
+        let name = CString::new(event.name())?;
+        let mut raised = Aegis::async_event(&name, event.data.as_bytes());
+        // The collector runs behind a flood. With a time, the event takes its place among the
+        // thread's own: after its birth, and before its death if the collector is not yet past it.
+        if let Some((tid, ago)) = event.thread {
+            let now = SystemTime::UNIX_EPOCH.elapsed()?;
+            raised.metadata.tid = tid.into();
+            raised.metadata.ts = now.saturating_sub(ago).as_nanos() as u64;
+        }
+        self.handler.emit(raised)
+    }
+
+    fn follow(&mut self, mut link: Link, offer: Offer, stop: &Receiver<()>) {
+        while stop.recv_timeout(Link::PERIOD) == Err(RecvTimeoutError::Timeout) {
+            let answer = sight_of(link.keep(Some(&offer)));
+            if stop.try_recv() == Err(mpsc::TryRecvError::Empty) {
+                self.report(answer.as_ref().map_err(String::as_str));
+            }
+        }
+    }
+}
+
+impl Capture {
+    /// Returns once the collector is protected, so before its first event, or once that has failed.
+    /// A failure is an error only if protection is required. Otherwise it is reported.
+    pub fn open(config: &Config, handler: AsyncHandler, figures: SharedFigures) -> Result<Self> {
+        let mut reporter = Reporter {
+            narrator: Narrator::default(),
+            handler,
+            figures,
+            is_registered: None,
+        };
+        let offer = own_offer().inspect_err(|error| {
+            let reason = format!("{error:#}");
+            // The caller logs it.
+            let _ = reporter.raise(&Event::new(Kind::Unprotected).text("reason", Some(&reason)));
+        })?;
+        let mut link = Link::new(&config.socket);
+        let answer = sight_of(link.open(Some(&offer), starter(config).as_ref()));
+        if let (Err(reason), true) = (&answer, config.required) {
+            bail!("{reason}");
+        }
+        reporter.report(answer.as_ref().map_err(String::as_str));
+
+        let ((stop, stopped), interrupter) = (mpsc::channel(), link.interrupter());
+        let thread = thread::Builder::new()
+            .name("aegis-plugin".into())
+            .spawn(move || {
+                // The collector's signals are for its own threads.
+                let _ = SigSet::all().thread_block();
+                if let Err(error) = exports::contain(|| reporter.follow(link, offer, &stopped)) {
+                    let _ = exports::contain(|| reporter.report(Err(&error.to_string())));
+                }
+                reporter.figures.set(Figures {
+                    is_protected: false,
+                    ..reporter.figures.get()
+                });
+            });
+        Ok(Self {
+            stop: Some(stop),
+            interrupter,
+            thread: Some(thread.context("no thread can be started")?),
+        })
+    }
+}
+
+impl Drop for Capture {
+    fn drop(&mut self) {
+        self.stop = None;
+        self.interrupter.interrupt();
+        // The thread contains its own panics.
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}

@@ -1,0 +1,76 @@
+//! Tells when protection is lost and restored.
+//!
+//! Only good news waits for the budget, so the last word is never "protected" when that is false.
+//! Bad news needs no budget of its own: there is little of it between two pieces of good news.
+
+use std::time::Instant;
+
+use aegis_feed::Sight;
+use aegis_feed::status::Health;
+
+use crate::budget::Budget;
+use crate::event::{Event, Kind};
+use crate::figures::Figures;
+
+/// From the best to the worst.
+#[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
+enum State {
+    #[default]
+    Protected,
+    Dropping,
+    Stalled,
+    Unguarded,
+}
+
+/// What has been told.
+#[derive(Default)]
+pub struct Story {
+    told: State,
+    stalls: u64,
+    budget: Budget,
+}
+
+impl Story {
+    pub fn tell(
+        &mut self,
+        now: Instant,
+        answer: Result<&Sight, &str>,
+        figures: &Figures,
+    ) -> Option<Event> {
+        // A stall may have stopped this thread too, and be over by now.
+        let has_stalled = std::mem::replace(&mut self.stalls, figures.stalls) != figures.stalls;
+        let (state, reason) = match answer.map(|sight| (sight.status.attached, sight.feed.health)) {
+            Err(reason) => (State::Unguarded, Some(reason)),
+            Ok((false, _)) => (
+                State::Unguarded,
+                Some("the kernel has detached the scheduler"),
+            ),
+            Ok((_, health)) if has_stalled || health == Health::Stalled => (State::Stalled, None),
+            Ok((_, Health::Healthy)) => (State::Protected, None),
+            Ok((_, Health::Dropping)) => (
+                State::Dropping,
+                Some("a ring is full, and events are being dropped"),
+            ),
+            Ok(_) => (
+                State::Unguarded,
+                Some("the feed is not healthy; see `aegis status`"),
+            ),
+        };
+        let kind = match state {
+            State::Protected if self.told != state && self.budget.spend(now) => Kind::Protected,
+            _ if state <= self.told => return None,
+            State::Stalled => Kind::Stall,
+            _ => Kind::Unprotected,
+        };
+        self.told = state;
+        let seconds = format!("{:.1}", figures.unprotected.as_secs_f64());
+        let event = Event::new(kind)
+            .text("reason", reason)
+            .figure("drops", figures.drops);
+        Some(
+            event
+                .figure("stalls", Some(figures.stalls))
+                .figure("unprotected_s", Some(seconds)),
+        )
+    }
+}
