@@ -7,9 +7,9 @@
 /* How far to look in the primary queue for a task that may run here. */
 #define MAX_HEADS 8
 #define BALANCE_PERIOD_NS (8 * MSEC)
-/* What a task gets to leave a collector's probe. It yields when its call ends, or at a tick. */
+/* What a task gets to leave a probe or an RCU section. It yields when its call ends, or at a tick. */
 #define PROBE_GRACE_NS (100 * USEC)
-/* Other code disables migration too, and may do so for long. */
+/* Other code disables migration too, and either kind of section can be long. */
 #define PROBE_PATIENCE_NS (50 * MSEC)
 
 /* Moves the first task that may run here from a queue to this CPU. */
@@ -247,7 +247,8 @@ static __always_inline void dispatch(u32 cpu, struct task_struct *prev)
 		take_next(domain_of(cpu), NULL, now);
 		return;
 	}
-	if (in_probe && !run->at_boundary && now - run->started_ns < PROBE_PATIENCE_NS) {
+	if ((in_probe || is_in_rcu_section(prev)) && !run->at_boundary &&
+	    now - run->started_ns < PROBE_PATIENCE_NS) {
 		run->yield_after_call = true;
 		set_slice(prev, PROBE_GRACE_NS);
 		return;

@@ -126,3 +126,13 @@ static __always_inline bool may_be_in_probe(struct task_struct *current)
 		callback_pins = current->migration_disabled;
 	return current->migration_disabled > callback_pins && !(current->flags & PF_KTHREAD);
 }
+
+/*
+ * A task that is switched out in an RCU read section holds up every grace period until it runs
+ * again. At nice 19 behind a crowd, that takes long enough to stall RCU, which ejects the scheduler.
+ */
+static __always_inline bool is_in_rcu_section(struct task_struct *p)
+{
+	return bpf_core_field_exists(p->rcu_read_unlock_special) &&
+	       p->rcu_read_unlock_special.b.blocked;
+}

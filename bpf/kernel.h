@@ -122,6 +122,24 @@ struct sched_ext_entity {
 	u64 dsq_vtime;
 };
 
+union rcu_special {
+	struct {
+		u8 blocked;
+	} b;
+};
+
+struct inode {
+	unsigned long i_ino;
+};
+
+struct file {
+	struct inode *f_inode;
+};
+
+struct mm_struct {
+	struct file *exe_file;
+};
+
 struct task_struct {
 	unsigned int flags;
 	struct sched_ext_entity scx;
@@ -135,6 +153,8 @@ struct task_struct {
 	struct task_struct *group_leader;
 	struct css_set *cgroups;
 	char comm[16];
+	struct mm_struct *mm;
+	union rcu_special rcu_read_unlock_special;
 };
 
 struct scx_init_task_args {

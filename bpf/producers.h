@@ -12,21 +12,25 @@ struct producer {
 	u64 debt_bytes;
 	u64 bytes_per_cpu_s;
 	u64 cgroup_id;
+	u64 executable_inode;
 	u32 tid, pid;
 	u8 name[16];
-	u64 padding;
 } producers[MAX_CPUS] __own_cache_line;
 
 static __noinline void note_producer(struct task_struct *p, struct task *task, u32 cpu, u64 now)
 {
 	struct producer *producer = &producers[bounded(cpu, MAX_CPUS)];
 
+	/* The daemon's search of /proc, or a collector's as it reloads, is paced but is nobody's alarm. */
+	if (task->role != ROLE_NONE)
+		return;
 	if (task->debt_bytes <= producer->debt_bytes && now - producer->seen_ns < PRODUCER_LEASE_NS)
 		return;
 	__sync_lock_test_and_set(&producer->seen_ns, 0);
 	producer->debt_bytes = task->debt_bytes;
 	producer->bytes_per_cpu_s = bytes_per_cpu_second(task);
 	producer->cgroup_id = BPF_CORE_READ(p, cgroups, dfl_cgrp, kn, id);
+	producer->executable_inode = BPF_CORE_READ(p, mm, exe_file, f_inode, i_ino);
 	producer->tid = p->pid;
 	producer->pid = p->tgid;
 	BPF_CORE_READ_STR_INTO(&producer->name, p, group_leader, comm);

@@ -78,6 +78,12 @@ static __noinline void start_run(struct task_struct *p, struct task *task, u32 c
 	run->active = true;
 }
 
+/* A kernel thread is always inside the kernel, and may own a lock that the consumer needs. */
+static __always_inline u64 weight_of(struct task_struct *p)
+{
+	return max(p->scx.weight, p->flags & PF_KTHREAD ? NICE_0_WEIGHT : 1);
+}
+
 /* Charges the task for the run so far, and decides its queue. */
 static __noinline void settle_run(struct task_struct *p, struct task *task, u32 cpu, u64 now)
 {
@@ -87,7 +93,7 @@ static __noinline void settle_run(struct task_struct *p, struct task *task, u32 
 	run->unchecked |= make_events(run, cpu);
 	task->unchecked = run->unchecked && !run->at_boundary;
 	charge(task, run->bytes, ran_ns);
-	task->vtime += ran_ns * NICE_0_WEIGHT / max(p->scx.weight, 1);
+	task->vtime += ran_ns * NICE_0_WEIGHT / weight_of(p);
 	task->turn_used_ns = run->at_boundary ? 0 : task->turn_used_ns + ran_ns;
 	run->started_ns = now;
 	judge(p, task, run, now);

@@ -102,12 +102,12 @@ fn execute(command: Command) -> Result<bool> {
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
     tracing_subscriber::fmt()
-        .with_writer(std::io::stderr)
+        .with_writer(|| output::Log)
         .with_target(false)
         .log_internal_errors(false)
         .with_max_level(match arguments.command {
             _ if arguments.verbose => Level::DEBUG,
-            // It shares a collector's standard error.
+            // It was not asked for by anyone who reads its log.
             Command::Run {
                 on_demand: true, ..
             } => Level::WARN,
@@ -118,7 +118,7 @@ fn main() -> ExitCode {
         Ok(true) => ExitCode::SUCCESS,
         Ok(false) => ExitCode::FAILURE,
         Err(error) => {
-            eprintln!("aegis: {error:#}");
+            aegis_feed::log::write(&format!("aegis: {error:#}"));
             ExitCode::FAILURE
         }
     }

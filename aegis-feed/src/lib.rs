@@ -12,6 +12,7 @@ pub mod bpf;
 mod client;
 pub mod format;
 mod link;
+pub mod log;
 pub mod protocol;
 pub mod starter;
 pub mod status;

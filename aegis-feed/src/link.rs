@@ -10,9 +10,9 @@ use nix::sys::socket::{Shutdown, shutdown};
 use crate::client::{Client, ClientError};
 use crate::protocol::Offer;
 use crate::starter::{StartError, Starter};
-use crate::status::{FeedStatus, Status};
+use crate::status::{FeedStatus, Health, Status};
 
-/// Each try at a daemon that refuses can make systemd start it, and systemd limits its starts.
+/// Each try at a daemon that refuses, or dies before it answers, can make systemd start another.
 const SHORTEST_BACKOFF: Duration = Duration::from_secs(3);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
 /// A daemon that is on its way in or out can neither be reached nor replaced, for a moment.
@@ -27,6 +27,19 @@ pub struct Sight {
     pub feed: FeedStatus,
     /// Whether the feed has only now been registered. Its counts do not follow on from earlier ones.
     pub is_first: bool,
+}
+
+impl Sight {
+    /// Why the collector is not protected, though it is registered.
+    pub fn fault(&self) -> Option<&'static str> {
+        match self.feed.health {
+            _ if !self.status.attached => Some("the kernel has detached the scheduler"),
+            Health::Healthy => None,
+            Health::Stalled => Some("its consumer has stalled"),
+            Health::Dropping => Some("a ring is full, and events are being dropped"),
+            Health::Silent | Health::Unknown => Some("its feed is not healthy; see `aegis status`"),
+        }
+    }
 }
 
 #[derive(Debug, Default)]
@@ -108,7 +121,7 @@ impl Link {
                     }
                     Err(error) => return Err(error.to_string()),
                 },
-                (outcome, _) => return outcome.map_err(|error| self.note(error)),
+                (outcome, _) => return outcome.map_err(|error| self.note(error, false)),
             }
         }
         self.keep(offer)
@@ -118,21 +131,28 @@ impl Link {
     /// Connects and registers if need be, and asks how things are. With no offer yet, it only keeps
     /// the connection open, and so a daemon that was started on demand running.
     pub fn keep(&mut self, offer: Option<&Offer>) -> Result<Option<Sight>, String> {
+        let was_registered = self.pin.is_some();
         match &self.refusal {
             Some((reason, until)) if Instant::now() < *until => Err(reason.clone()),
-            _ => self.ask(offer).map_err(|error| self.note(error)),
+            _ => self
+                .ask(offer)
+                .map_err(|error| self.note(error, was_registered)),
         }
     }
 
-    fn note(&mut self, error: ClientError) -> String {
-        if let ClientError::Refused(_) = error {
-            self.refusal = Some((error.to_string(), Instant::now() + self.backoff));
+    fn note(&mut self, error: ClientError, was_registered: bool) -> String {
+        let (reason, backs_off) = match error {
+            ClientError::Closed => (
+                "the daemon has stopped; its log says why".into(),
+                !was_registered,
+            ),
+            _ => (error.to_string(), matches!(error, ClientError::Refused(_))),
+        };
+        if backs_off {
+            self.refusal = Some((reason.clone(), Instant::now() + self.backoff));
             self.backoff = LONGEST_BACKOFF.min(self.backoff * 2);
         }
-        match error {
-            ClientError::Closed => "the daemon has stopped; its log says why".into(),
-            error => error.to_string(),
-        }
+        reason
     }
 
     fn ask(&mut self, offer: Option<&Offer>) -> Result<Option<Sight>, ClientError> {

@@ -84,6 +84,8 @@ pub struct Producer {
     pub pid: u32,
     /// What its process calls itself.
     pub name: String,
+    /// The inode of its program, which a change of name does not hide.
+    pub executable_inode: u64,
     /// The path of its cgroup, if that can be found.
     pub cgroup: Option<String>,
     /// What it puts in the rings for each second on a CPU.

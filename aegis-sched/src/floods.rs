@@ -51,6 +51,7 @@ fn describe(record: &types::producer) -> Producer {
         tid: record.tid,
         pid: record.pid,
         name: name.to_string_lossy().into_owned(),
+        executable_inode: record.executable_inode,
         cgroup: cgroups::path_of(record.cgroup_id),
         bytes_per_cpu_s: record.bytes_per_cpu_s,
     }

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use aegis_feed::Sight;
-use aegis_feed::status::Health;
+
 use falco_plugin::base::{Metric, MetricLabel, MetricType, MetricValue};
 
 /// Since the capture opened. What is not known is `None`.
@@ -37,8 +37,7 @@ impl Tally {
             .unwrap_or((now, None));
         let figures = &mut self.figures;
         let was_protected = figures.is_protected;
-        figures.is_protected =
-            sight.is_some_and(|it| it.status.attached && it.feed.health == Health::Healthy);
+        figures.is_protected = sight.is_some_and(|it| it.fault().is_none());
         if !(was_protected && figures.is_protected) {
             figures.unprotected += now - then;
         }
@@ -75,6 +74,7 @@ impl Figures {
     pub fn metrics(&self) -> impl Iterator<Item = Metric> + use<> {
         use MetricType::{Monotonic, NonMonotonic};
         use MetricValue::{Double, U64};
+        // Falco cuts `_sec` and other units out of a name, wherever they are in it.
         let all: [(&'static CStr, MetricType, Option<MetricValue>); MAX_METRICS] = [
             (
                 c"protected",
@@ -84,23 +84,15 @@ impl Figures {
             (c"flooded", NonMonotonic, Some(U64(self.is_flooded.into()))),
             (c"floods", Monotonic, Some(U64(self.floods))),
             (c"stalls", Monotonic, Some(U64(self.stalls))),
+            (c"hold_s", Monotonic, Some(Double(self.hold.as_secs_f64()))),
             (
-                c"hold_seconds",
-                Monotonic,
-                Some(Double(self.hold.as_secs_f64())),
-            ),
-            (
-                c"unprotected_seconds",
+                c"unprotected_s",
                 Monotonic,
                 Some(Double(self.unprotected.as_secs_f64())),
             ),
             (c"fill", NonMonotonic, self.fill.map(Double)),
             (c"drops", Monotonic, self.drops.map(U64)),
-            (
-                c"events_per_second",
-                NonMonotonic,
-                self.events_per_s.map(U64),
-            ),
+            (c"events_per_s", NonMonotonic, self.events_per_s.map(U64)),
         ];
         let known = |(name, kind, value): (_, _, Option<_>)| {
             Some(MetricLabel::new(name, kind).with_value(value?))

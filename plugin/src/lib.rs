@@ -27,11 +27,9 @@ use capture::Capture;
 use config::Config;
 use figures::SharedFigures;
 
-/// One line on standard error. The collector's own log is off by default in most hosts, and the
-/// SDK's handle to it can outlive it.
+/// The collector's own log is off by default in most hosts, and the SDK's handle to it can outlive it.
 fn say(text: impl std::fmt::Display) {
-    let line = aegis_feed::text::printable(&format!("aegis: {text:#}")) + "\n";
-    let _ = std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes());
+    aegis_feed::log::write(&format!("aegis: {text:#}"));
 }
 
 /// The plugin.

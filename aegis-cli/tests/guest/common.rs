@@ -171,6 +171,8 @@ pub fn pins() -> Vec<PathBuf> {
     entries.map(|entry| entry.unwrap().path()).collect()
 }
 
+const CONTROLLERS: &str = "/sys/fs/cgroup/cgroup.subtree_control";
+
 pub struct Cgroup(PathBuf);
 
 impl Cgroup {
@@ -178,6 +180,12 @@ impl Cgroup {
         let path = Path::new("/sys/fs/cgroup").join(name);
         fs::create_dir(&path).unwrap();
         Self(path)
+    }
+
+    /// With the CPU controller on, until it is dropped.
+    pub fn with_own_cpu_share(name: &str) -> Self {
+        fs::write(CONTROLLERS, "+cpu").unwrap();
+        Self::new(name)
     }
 
     /// A command that runs in this cgroup.
@@ -197,5 +205,6 @@ impl Cgroup {
 impl Drop for Cgroup {
     fn drop(&mut self) {
         let _ = wait_for("a cgroup to empty", || Ok(fs::remove_dir(&self.0).ok()));
+        let _ = fs::write(CONTROLLERS, "-cpu");
     }
 }

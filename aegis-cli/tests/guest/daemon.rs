@@ -136,8 +136,7 @@ fn f10_a_caller_without_privileges_is_told_to_be_root() {
 
 #[test]
 fn a_cpu_limit_that_will_not_apply_is_warned_of() {
-    fs::write("/sys/fs/cgroup/cgroup.subtree_control", "+cpu").unwrap();
-    let _limited = Cgroup::new("limited");
+    let _limited = Cgroup::with_own_cpu_share("limited");
     fs::write("/sys/fs/cgroup/limited/cpu.max", "50000").unwrap();
     let report = json_of(&aegis(&["doctor", "--json"]).output().unwrap());
     assert_eq!(report["warnings"][0]["check"], "cpu_limits");
@@ -148,5 +147,4 @@ fn a_cpu_limit_that_will_not_apply_is_warned_of() {
             .unwrap()
             .contains("/sys/fs/cgroup/limited has a CPU limit")
     );
-    fs::write("/sys/fs/cgroup/cgroup.subtree_control", "-cpu").unwrap();
 }

@@ -104,6 +104,38 @@ fn the_capture_is_complete_however_the_launcher_is_told_to_stop() {
 }
 
 #[test]
+fn a_signal_while_eaudit_starts_still_leaves_a_complete_capture() {
+    let _daemon = Daemon::start().unwrap();
+    let slow =
+        "trap 'sleep 1; echo complete >$4; exit' TERM; echo compiling; while :; do sleep 1; done";
+    let (root, mut command) = world(&format!("#!/bin/sh\nsh -c \"{slow}\"\nexit\n"));
+    let mut launcher = Child::spawn(&mut command).unwrap();
+    launcher.wait_for_output("compiling").unwrap();
+    launcher.signal(Signal::SIGTERM).unwrap();
+    launcher.wait().unwrap();
+    assert_eq!(
+        fs::read_to_string(root.path().join("capture")).unwrap(),
+        "complete\n"
+    );
+}
+
+#[test]
+fn the_launcher_says_when_eaudit_stalls() {
+    let _daemon = Daemon::start().unwrap();
+    let (_root, mut collector) = launch();
+    nix::sys::signal::kill(
+        nix::unistd::Pid::from_raw(collector.pid as i32),
+        Signal::SIGSTOP,
+    )
+    .unwrap();
+    let _flood = Flood::endless(4).start().unwrap();
+    collector
+        .child
+        .wait_for_output("NOT protected: its consumer has stalled")
+        .unwrap();
+}
+
+#[test]
 fn output_and_exit_status_pass_through() {
     let (_root, mut command) = world("#!/bin/sh\necho out; echo err >&2; exit 3\n");
     let output = command.output().unwrap();

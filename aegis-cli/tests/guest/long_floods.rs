@@ -26,11 +26,59 @@ fn l4_loses_nothing_ten_times_in_a_row() {
     ten_runs(l4);
 }
 
-/// A task that is held inside an RCU read section stalls RCU, and that ejects the scheduler.
+/// Runs `work` with a kernel's setting changed.
+fn with_setting<T>(path: &str, value: &str, work: impl FnOnce() -> T) -> T {
+    let usual = fs::read(path).unwrap();
+    fs::write(path, value).unwrap();
+    let result = work();
+    fs::write(path, usual).unwrap();
+    result
+}
+
+/// A task that waits inside an RCU read section stalls RCU, and that ejects the scheduler.
+fn assert_no_rcu_stall_of_3_s<T>(work: impl FnOnce() -> T) -> T {
+    let stalls = || fs::read_to_string("/sys/kernel/rcu_stall_count").unwrap();
+    let before = stalls();
+    let result = with_setting(
+        "/sys/module/rcupdate/parameters/rcu_cpu_stall_timeout",
+        "3",
+        work,
+    );
+    assert_eq!(stalls(), before);
+    result
+}
+
+/// khugepaged runs at nice 19, and copies each huge page inside one RCU read section.
+#[test]
+fn a_kernel_thread_at_nice_19_behind_a_crowd_stalls_no_grace_period() {
+    const KHUGEPAGED: &str = "/sys/kernel/mm/transparent_hugepage/khugepaged";
+    let collapsed = || -> u32 {
+        fs::read_to_string(format!("{KHUGEPAGED}/pages_collapsed"))
+            .unwrap()
+            .trim()
+            .parse()
+            .unwrap()
+    };
+    nix::sys::prctl::set_thp_disable(true).unwrap();
+    let mut memory = memmap2::MmapMut::map_anon(64 << 20).unwrap();
+    memory.fill(1);
+
+    let daemon = aegis_rig::Daemon::start().unwrap();
+    let _flood = Flood::endless(288).start().unwrap();
+    let goal = collapsed() + 8;
+    nix::sys::prctl::set_thp_disable(false).unwrap();
+    memory.advise(memmap2::Advice::HugePage).unwrap();
+    assert_no_rcu_stall_of_3_s(|| {
+        with_setting(&format!("{KHUGEPAGED}/scan_sleep_millisecs"), "0", || {
+            daemon.status_when("huge pages", |_| collapsed() >= goal)
+        })
+    })
+    .unwrap();
+    daemon.stop().unwrap();
+}
+
 #[test]
 fn l1_for_a_minute_stalls_no_grace_period() {
-    const TIMEOUT: &str = "/sys/module/rcupdate/parameters/rcu_cpu_stall_timeout";
-    let stalls = || fs::read_to_string("/sys/kernel/rcu_stall_count").unwrap();
     let minute = |collector: &Collector| {
         let mut trial = Trial::begin(collector).unwrap();
         let flood = Flood::endless(288).start().unwrap();
@@ -42,12 +90,7 @@ fn l1_for_a_minute_stalls_no_grace_period() {
     assert_control_loses(&collector, minute);
 
     let daemon = aegis_rig::Daemon::beside(&collector).unwrap();
-    let (usual, before) = (fs::read(TIMEOUT).unwrap(), stalls());
-    fs::write(TIMEOUT, "3").unwrap();
-    let outcome = minute(&collector);
-    fs::write(TIMEOUT, usual).unwrap();
-    assert_lossless(&daemon, outcome);
-    assert_eq!(stalls(), before);
+    assert_lossless(&daemon, assert_no_rcu_stall_of_3_s(|| minute(&collector)));
     daemon.stop().unwrap();
 }
 

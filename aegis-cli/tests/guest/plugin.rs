@@ -167,7 +167,7 @@ fn a_failure_is_one_line_unless_protection_is_required() {
     ] {
         let collector = host(prefix, &format!(r#"{{{key} "required": false}}"#));
         std::thread::sleep(aegis_feed::Link::PERIOD * 3);
-        let log = lines_with(&collector.child, "aegis: ");
+        let log = lines_with(&collector.child, "aegis: this collector");
         assert!(
             matches!(&log[..], [line] if line.contains(cause)),
             "{log:?}"
@@ -184,6 +184,23 @@ fn a_failure_is_one_line_unless_protection_is_required() {
         );
         assert_eq!(attached_scheduler(), None);
     }
+}
+
+#[test]
+fn where_standard_error_is_discarded_the_line_goes_to_the_system_log() {
+    let log = std::os::unix::net::UnixDatagram::bind("/dev/log").unwrap();
+    let _collector = host(
+        &["sh", "-c", "exec \"$@\" 2>/dev/null", "sh"],
+        r#"{"start_daemon": false}"#,
+    );
+    let mut line = [0; 512];
+    log.set_nonblocking(true).unwrap();
+    let length = log.recv(&mut line);
+    fs::remove_file("/dev/log").unwrap();
+    assert!(
+        String::from_utf8_lossy(&line[..length.unwrap()])
+            .contains("is NOT protected: Aegis is not running")
+    );
 }
 
 #[test]

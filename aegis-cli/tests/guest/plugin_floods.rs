@@ -24,8 +24,10 @@ pub fn sinsp(prefix: &[&str]) -> Collector {
     collector
 }
 
-fn assert_names_the_flood(collector: &mut Collector) {
-    let event = r#"aegis_flood proc=aegis-rig uid=65534 cgroup="/" process="aegis-rig" pid="#;
+fn assert_names_the_flood(collector: &mut Collector, cgroup: &str) {
+    let event = &format!(
+        r#"aegis_flood proc=aegis-rig uid=65534 cgroup="{cgroup}" process="aegis-rig" pid="#
+    );
     collector.child.wait_for_output(event).unwrap();
     println!("    {}", lines_with(&collector.child, event)[0]);
 }
@@ -36,7 +38,7 @@ fn l1_loses_nothing_with_the_plugin_alone_and_the_flood_is_an_event() {
     let mut collector = sinsp(&[]);
     println!();
     assert_lossless_now(l1(&collector));
-    assert_names_the_flood(&mut collector);
+    assert_names_the_flood(&mut collector, "/");
     collector.child.wait_for_output("aegis_flood_end").unwrap();
     assert_eq!(lines_with(&collector.child, "aegis_unprotected"), [""; 0]);
 
@@ -50,9 +52,12 @@ fn l1_loses_nothing_with_the_plugin_alone_and_the_flood_is_an_event() {
 
 #[test]
 fn l6_a_collector_that_starts_in_a_flood_loses_nothing_and_earlier_drops_are_told_apart() {
-    let _flood = Flood::endless(288).start().unwrap();
-    // Among 288 equals, it would take half an hour to load its probes.
-    let mut collector = sinsp(&["nice", "-n", "-20"]);
+    // As under systemd. Among 288 equals, the collector would take half an hour to load its probes.
+    let tenant = Cgroup::with_own_cpu_share("tenant");
+    let _flood = Flood::endless(288)
+        .start_from(tenant.command("aegis-rig"))
+        .unwrap();
+    let mut collector = sinsp(&[]);
     let stand_by = |collector: &Collector| {
         let mut trial = Trial::begin(collector).unwrap();
         trial.stand_by(Duration::from_secs(5)).unwrap();
@@ -61,28 +66,15 @@ fn l6_a_collector_that_starts_in_a_flood_loses_nothing_and_earlier_drops_are_tol
     println!();
     assert_lossless_now(stand_by(&collector));
     assert_eq!(collector.counts().unwrap().drops, 0);
-    assert_names_the_flood(&mut collector);
+    assert_names_the_flood(&mut collector, "/tenant");
 
     stop_the_daemon();
     assert_control_loses(&collector, stand_by);
-    let mut daemon = aegis_rig::Child::spawn(&mut command_of([
-        "nice",
-        "-n",
-        "-20",
-        "aegis",
-        "run",
-        "--no-discover",
-    ]))
-    .unwrap();
-    daemon.wait_for_output("protecting sinsp-example").unwrap();
+    let daemon = Daemon::with_flags(&["--no-discover"]).unwrap();
     collector.child.wait_for_output("aegis_protected").unwrap();
     let feed = assert_lossless_now(stand_by(&collector)).feeds.remove(0);
     assert!(feed.drops_before_feed > Some(0), "{feed:?}");
-    println!(
-        "    drops: {:?}, of which before the feed: {:?}",
-        feed.drops, feed.drops_before_feed
-    );
-    stop_the_daemon();
+    daemon.stop().unwrap();
 }
 
 #[test]
@@ -101,7 +93,7 @@ fn f11_a_collector_in_a_container_with_no_kernel_config_is_protected() {
     println!();
     let status = assert_lossless(&daemon, flood(&collector));
     assert_eq!(status.feeds[0].pid, collector.pid);
-    assert_names_the_flood(&mut collector);
+    assert_names_the_flood(&mut collector, "/");
     daemon.stop().unwrap();
     assert_control_loses(&collector, flood);
 }

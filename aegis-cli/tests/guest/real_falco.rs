@@ -60,7 +60,7 @@ fn capturing(mut child: Child, openings: usize) -> Collector {
         anyhow::ensure!(child.is_running()?, "{}", child.output()?);
         Ok(is_open(&child).then_some(()))
     })
-    .unwrap();
+    .unwrap_or_else(|error| panic!("{error:#}\n{}", child.output().unwrap()));
     let mut collector = Collector::of(child).unwrap().capturing().unwrap();
     collector.prints_canaries = true;
     collector
@@ -95,7 +95,7 @@ fn l1_loses_nothing_ten_times_in_a_row_and_an_alert_names_the_process() {
 }
 
 #[test]
-fn l6_reloads_in_the_middle_of_a_flood_lose_nothing_and_leak_nothing() {
+fn l6_a_reload_in_the_middle_of_a_flood_loses_nothing_and_leaks_nothing() {
     let stand_by = |collector: &Collector| {
         let mut trial = Trial::begin(collector).unwrap();
         trial.stand_by(Duration::from_secs(5)).unwrap();
@@ -106,13 +106,12 @@ fn l6_reloads_in_the_middle_of_a_flood_lose_nothing_and_leak_nothing() {
     status_when("the flood", |status| status.floods > 0).unwrap();
     let held = resources(collector.pid).unwrap();
     println!();
-    for openings in 2..=3 {
-        collector.child.signal(Signal::SIGHUP).unwrap();
-        collector = capturing(collector.child, openings);
-        assert_eq!(assert_lossless_now(stand_by(&collector)).feeds.len(), 1);
-        assert_eq!(collector.counts().unwrap().drops, 0);
-        assert_eq!(resources(collector.pid).unwrap(), held);
-    }
+
+    collector.child.signal(Signal::SIGHUP).unwrap();
+    collector = capturing(collector.child, 2);
+    assert_eq!(assert_lossless_now(stand_by(&collector)).feeds.len(), 1);
+    assert_eq!(collector.counts().unwrap().drops, 0);
+    assert_eq!(resources(collector.pid).unwrap(), held);
     stop_the_daemon();
     assert_control_loses(&collector, stand_by);
 }

@@ -1,11 +1,12 @@
 //! Starts `aegis run --on-demand` for a collector that finds no daemon.
 //!
-//! The daemon shares the collector's standard error. On its standard output it answers with one
-//! line: that it is ready, or why it cannot run.
+//! The daemon answers with one line on its standard output: that it is ready, or why it cannot run.
+//! Until then it shares the collector's standard error.
 
 mod confinement;
 mod program;
 
+use std::fs::File;
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
@@ -64,7 +65,7 @@ impl Starter {
             Self::Program(program) => program.clone(),
             Self::Installed(sibling) => {
                 let folders = program::folders(sibling.as_deref());
-                program::find(&folders).ok_or_else(|| {
+                program::find(&folders, sibling.as_deref()).ok_or_else(|| {
                     let names: Vec<_> = folders.iter().map(|it| it.to_string_lossy()).collect();
                     StartError::NotInstalled(names.join(", "))
                 })?
@@ -140,6 +141,11 @@ pub fn answer(outcome: Result<(), &str>) {
         "{}",
         printable(outcome.err().unwrap_or(READY))
     );
+    // The collector's output may block, and its reader waits for every writer to close it.
+    let _ = File::options()
+        .write(true)
+        .open("/dev/null")
+        .map(nix::unistd::dup2_stderr);
 }
 
 #[cfg(test)]

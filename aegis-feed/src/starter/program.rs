@@ -1,7 +1,7 @@
 //! Finds the installed `aegis`.
 
 use std::env;
-use std::fs;
+use std::fs::{self, Metadata};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -24,15 +24,39 @@ pub fn folders(sibling: Option<&Path>) -> Vec<PathBuf> {
     folders
 }
 
-/// The first `aegis` in these folders. It will run as root, so one that any user could have put
-/// there does not count.
-pub fn find(folders: &[PathBuf]) -> Option<PathBuf> {
-    let is_safe = |path: &Path| fs::metadata(path).ok().filter(|it| it.mode() & 0o002 == 0);
-    let mut programs = folders
-        .iter()
-        .filter(|folder| is_safe(folder).is_some())
-        .map(|folder| folder.join("aegis"));
-    programs.find(|path| is_safe(path).is_some_and(|it| it.is_file() && it.mode() & 0o111 != 0))
+/// Whether only root, or whoever could replace our own code anyway, can change a file or folder.
+fn is_safe(path: &Path, ours: Option<&Metadata>) -> bool {
+    fs::metadata(path).is_ok_and(|it| {
+        let is_trusted = |id: fn(&Metadata) -> u32| id(&it) == 0 || Some(id(&it)) == ours.map(id);
+        // In a sticky folder, nobody can replace what is another's.
+        let is_sticky = it.is_dir() && it.mode() & 0o1000 != 0;
+        let strangers = if is_trusted(Metadata::gid) {
+            0o002
+        } else {
+            0o022
+        };
+        is_trusted(Metadata::uid) && (is_sticky || it.mode() & strangers == 0)
+    })
+}
+
+/// The first `aegis` in these folders that no other user could have put there: it will run as root.
+pub fn find(folders: &[PathBuf], sibling: Option<&Path>) -> Option<PathBuf> {
+    let ours = sibling.and_then(|file| fs::metadata(file).ok());
+    let is_safe_throughout =
+        |path: &Path| path.ancestors().all(|part| is_safe(part, ours.as_ref()));
+    let is_program =
+        |path: &Path| fs::metadata(path).is_ok_and(|it| it.is_file() && it.mode() & 0o111 != 0);
+    let programs = folders.iter().map(|folder| folder.join("aegis"));
+    // A link that a user has made could lead to any of root's programs.
+    let is_own_link = |path: &PathBuf| {
+        fs::symlink_metadata(path).is_ok_and(|link| {
+            link.uid() == 0 || Some(link.uid()) == ours.as_ref().map(Metadata::uid)
+        })
+    };
+    programs
+        .filter(|path| is_own_link(path) && is_safe_throughout(path))
+        .filter_map(|path| fs::canonicalize(path).ok())
+        .find(|path| is_program(path) && is_safe_throughout(path))
 }
 
 #[cfg(test)]
@@ -41,10 +65,10 @@ mod tests {
     use std::os::unix::fs::PermissionsExt;
 
     #[test]
-    fn a_program_that_anyone_could_have_written_is_passed_over() {
+    fn a_program_that_another_user_could_have_written_is_passed_over() {
         let root = tempfile::tempdir().unwrap();
         let modes = [
-            (0o1777, 0o755),
+            (0o777, 0o755),
             (0o755, 0o757),
             (0o755, 0o644),
             (0o755, 0o755),
@@ -58,8 +82,15 @@ mod tests {
             fs::set_permissions(&folder, fs::Permissions::from_mode(folder_mode)).unwrap();
             folder
         });
-        assert_eq!(find(&folders), Some(folders[3].join("aegis")));
-        assert_eq!(find(&folders[..3]), None);
+        let sibling = Some(root.path());
+        assert_eq!(
+            find(&folders, sibling),
+            folders[3].join("aegis").canonicalize().ok()
+        );
+        assert_eq!(find(&folders[..3], sibling), None);
+        // Root gives it away. Anyone else is a stranger already, with no sibling to vouch for them.
+        let _ = std::os::unix::fs::chown(&folders[3], Some(65534), None);
+        assert_eq!(find(&folders, None), None);
     }
 
     #[test]

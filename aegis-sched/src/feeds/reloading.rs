@@ -10,7 +10,7 @@ use aegis_feed::format::MAX_FEEDS;
 
 use super::Consumer;
 
-const GRACE: Duration = Duration::from_secs(120);
+const GRACE: Duration = Duration::from_secs(300);
 
 /// Each consumer, and when its feed went. The oldest is first.
 #[derive(Default)]

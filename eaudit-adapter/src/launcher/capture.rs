@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use std::os::fd::OwnedFd;
 use std::os::unix::process::ExitStatusExt;
 use std::process::{Command, ExitCode, ExitStatus};
-use std::sync::mpsc::{self, Sender};
+
 use std::thread;
 
 use anyhow::{Context, Result};
@@ -34,26 +34,18 @@ fn signals_to_pass() -> Vec<i32> {
 
 /// The script and `time` pass no signal on, and die of some. So the consumer alone gets it, and
 /// empties its ring while they wait for it. Until it is known, everyone does.
-fn pass_signals(mut signals: SignalsInfo<WithOrigin>, signalled: Sender<OwnedFd>) {
+fn pass_signals(mut signals: SignalsInfo<WithOrigin>) {
     for origin in &mut signals {
-        let consumer = CONSUMER.get().and_then(|pidfd| pidfd.try_clone().ok());
-        let everyone = || {
-            family::descendants()
-                .into_iter()
-                .map(|it| it.pidfd)
-                .collect()
-        };
-        let targets: Vec<OwnedFd> = consumer.map_or_else(everyone, |consumer| vec![consumer]);
-        // Noted before any is signalled, since the first to die may be the one that we wait for.
-        for copy in targets.iter().flat_map(OwnedFd::try_clone) {
-            let _ = signalled.send(copy);
-        }
         // A key at the terminal has signalled the whole process group already.
         let is_from_key = origin.cause == Cause::Kernel && origin.signal != SIGHUP;
-        if let Some(signal) = Signal::from_named_raw(origin.signal).filter(|_| !is_from_key) {
-            for target in targets {
-                let _ = pidfd_send_signal(target, signal);
-            }
+        let Some(signal) = Signal::from_named_raw(origin.signal).filter(|_| !is_from_key) else {
+            continue;
+        };
+        // It fails only for a process that has just exited.
+        let pass = |pidfd: &OwnedFd| pidfd_send_signal(pidfd, signal).unwrap_or(());
+        match CONSUMER.get() {
+            Some(consumer) => pass(consumer),
+            None => family::descendants().iter().for_each(|it| pass(&it.pidfd)),
         }
     }
 }
@@ -74,23 +66,21 @@ pub fn run(arguments: Vec<OsString>) -> Result<ExitCode> {
     );
     let protection = (!flags.asks_for_help).then(Protection::open);
 
+    // From here on, so that a daemon that we have started is not one of the family.
+    nix::sys::prctl::set_child_subreaper(true)?;
     let signals = SignalsInfo::<WithOrigin>::new(signals_to_pass())?;
     let mut child = Command::new(&ecapd)
         .args(flags.words)
         .current_dir(ecapd.parent().unwrap_or(&ecapd))
         .spawn()
         .with_context(|| format!("cannot run {}", ecapd.display()))?;
-    let (sender, signalled) = mpsc::channel();
-    thread::spawn(move || pass_signals(signals, sender));
+    thread::spawn(|| pass_signals(signals));
     if let Some(protection) = protection {
         thread::spawn(|| protection.keep());
     }
 
     let status = child.wait()?;
-    // A signal to the whole group kills the script, and leaves the consumer writing its file.
-    CONSUMER.get().into_iter().for_each(family::wait_for);
-    signalled
-        .try_iter()
-        .for_each(|pidfd| family::wait_for(&pidfd));
+    // A signal that has killed the script leaves the consumer to us, still writing its file.
+    while status.signal().is_some() && nix::sys::wait::wait() != Err(nix::Error::ECHILD) {}
     Ok(end_as(status))
 }

@@ -51,20 +51,9 @@ pub fn descendants() -> Vec<Member> {
     family
 }
 
-fn poll_exit(pidfd: &OwnedFd, timeout: PollTimeout) -> nix::Result<i32> {
-    poll(
-        &mut [PollFd::new(pidfd.as_fd(), PollFlags::POLLIN)],
-        timeout,
-    )
-}
-
 pub fn has_exited(pidfd: &OwnedFd) -> bool {
-    poll_exit(pidfd, PollTimeout::ZERO) == Ok(1)
-}
-
-/// Waits for a process to exit.
-pub fn wait_for(pidfd: &OwnedFd) {
-    while poll_exit(pidfd, PollTimeout::NONE) == Err(nix::Error::EINTR) {}
+    let mut exit = [PollFd::new(pidfd.as_fd(), PollFlags::POLLIN)];
+    poll(&mut exit, PollTimeout::ZERO) == Ok(1)
 }
 
 #[cfg(test)]

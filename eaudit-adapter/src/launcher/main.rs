@@ -10,7 +10,7 @@ mod protection;
 use std::env;
 use std::ffi::OsString;
 use std::fmt::Display;
-use std::io::Write;
+
 use std::os::unix::process::CommandExt;
 use std::process::{Command, ExitCode};
 
@@ -20,10 +20,9 @@ const OWN_FLAG: &str = "--with-aegis";
 /// What a shell exits with when it cannot find a command, or run it.
 const CANNOT_RUN: u8 = 127;
 
-/// One line on standard error. Standard output may be the capture.
+/// Never on standard output, which may be the capture.
 fn say(text: impl Display) {
-    let line = aegis_feed::text::printable(&format!("eaudit: {text:#}")) + "\n";
-    let _ = std::io::stderr().write_all(line.as_bytes());
+    aegis_feed::log::write(&format!("eaudit: {text:#}"));
 }
 
 fn hand_over(arguments: Vec<OsString>) -> Result<ExitCode> {

@@ -58,17 +58,16 @@ impl Protection {
     }
 
     fn report(&mut self, outcome: Result<Option<Sight>, String>) {
-        let has_ended = || CONSUMER.get().is_some_and(family::has_exited);
-        match outcome {
-            Ok(Some(_)) if self.said != Some(true) => {
-                self.said = Some(true);
-                say("Aegis is protecting this capture");
+        let Some(outcome) = outcome.transpose() else {
+            return;
+        };
+        let fault = outcome.map_or_else(Some, |sight| sight.fault().map(Into::into));
+        let has_ended = CONSUMER.get().is_some_and(family::has_exited);
+        if !has_ended && self.said.replace(fault.is_none()) != Some(fault.is_none()) {
+            match fault {
+                None => say("Aegis is protecting this capture"),
+                Some(reason) => say(format_args!("this capture is NOT protected: {reason}")),
             }
-            Err(reason) if self.said != Some(false) && !has_ended() => {
-                self.said = Some(false);
-                say(format_args!("this capture is NOT protected: {reason}"));
-            }
-            _ => {}
         }
     }
 }

@@ -9,7 +9,7 @@ use crate::budget::Budget;
 use crate::event::{Event, Kind};
 use crate::figures::{self, Figures};
 
-/// How many of a flood's producers are remembered as named. The oldest is forgotten.
+/// How many producers are remembered as named in a flood, and as yet to be named.
 const MAX_NAMED: usize = 32;
 
 /// A flood whose beginning has been told, and not yet its end.
@@ -26,6 +26,8 @@ struct Open {
 pub struct Story {
     floods: u64,
     open: Option<Open>,
+    /// Those that flooded while the budget was spent, the earliest first.
+    unnamed: Vec<Producer>,
     budget: Budget,
 }
 
@@ -42,6 +44,11 @@ fn about(kind: Kind, producer: &Producer, seen_s_ago: f64) -> Event {
         .figure("tid", Some(producer.tid))
 }
 
+fn are_alike(one: &Producer, other: &Producer) -> bool {
+    (&one.name, &one.cgroup, one.executable_inode)
+        == (&other.name, &other.cgroup, other.executable_inode)
+}
+
 impl Open {
     fn end(self, figures: &Figures) -> Option<Event> {
         let [(first, before), (last, after)] = self.counts;
@@ -52,12 +59,26 @@ impl Open {
     }
 
     fn has_named(&self, producer: &Producer) -> bool {
-        let is_alike = |it: &Producer| it.name == producer.name && it.cgroup == producer.cgroup;
-        self.named.iter().any(is_alike)
+        self.named.iter().any(|it| are_alike(it, producer))
     }
 }
 
 impl Story {
+    /// Names a producer that has had its turn and gone. It goes ahead of the current one, which
+    /// could otherwise keep the budget spent from behind a rule's exception.
+    fn tell_late(&mut self, now: Instant, current: Option<&Producer>) -> Option<Event> {
+        let is_current = |it: &Producer| current.is_some_and(|current| are_alike(it, current));
+        if self.unnamed.len() < MAX_NAMED && !self.unnamed.iter().any(is_current) {
+            self.unnamed.extend(current.cloned());
+        }
+        let earliest = self.unnamed.iter().position(|it| !is_current(it))?;
+        let producer = self
+            .budget
+            .spend(now)
+            .then(|| self.unnamed.remove(earliest))?;
+        Some(about(Kind::Flood, &producer, 0.0).figure("late", Some(1)))
+    }
+
     pub fn tell(&mut self, now: Instant, sight: Option<&Sight>, figures: &Figures) -> Vec<Event> {
         // With no daemon, nobody knows whether a flood goes on. That is told as lost protection.
         let Some((sight, flood)) = sight.and_then(|it| Some((it, it.status.flood.as_ref()?)))
@@ -71,7 +92,11 @@ impl Story {
             events.extend(self.open.take().and_then(|open| open.end(figures)));
         }
         let is_new = |open: &Open| flood.ongoing && !open.has_named(&flood.producer);
-        if (untold > 0 || self.open.as_ref().is_some_and(is_new)) && self.budget.spend(now) {
+        let is_due = untold > 0 || self.open.as_ref().is_some_and(is_new);
+        let current = is_due.then_some(&flood.producer);
+        events.extend(self.tell_late(now, current));
+        if is_due && self.budget.spend(now) {
+            self.unnamed.retain(|it| !are_alike(it, &flood.producer));
             self.floods = figures.floods;
             let open = self.open.get_or_insert(Open {
                 named: Vec::new(),

@@ -39,22 +39,11 @@ impl Story {
     ) -> Option<Event> {
         // A stall may have stopped this thread too, and be over by now.
         let has_stalled = std::mem::replace(&mut self.stalls, figures.stalls) != figures.stalls;
-        let (state, reason) = match answer.map(|sight| (sight.status.attached, sight.feed.health)) {
-            Err(reason) => (State::Unguarded, Some(reason)),
-            Ok((false, _)) => (
-                State::Unguarded,
-                Some("the kernel has detached the scheduler"),
-            ),
-            Ok((_, health)) if has_stalled || health == Health::Stalled => (State::Stalled, None),
-            Ok((_, Health::Healthy)) => (State::Protected, None),
-            Ok((_, Health::Dropping)) => (
-                State::Dropping,
-                Some("a ring is full, and events are being dropped"),
-            ),
-            Ok(_) => (
-                State::Unguarded,
-                Some("the feed is not healthy; see `aegis status`"),
-            ),
+        let state = match answer.map(|sight| (sight.status.attached, sight.feed.health)) {
+            Ok((true, health)) if has_stalled || health == Health::Stalled => State::Stalled,
+            Ok((true, Health::Healthy)) => State::Protected,
+            Ok((true, Health::Dropping)) => State::Dropping,
+            _ => State::Unguarded,
         };
         let kind = match state {
             State::Protected if self.told != state && self.budget.spend(now) => Kind::Protected,
@@ -63,6 +52,9 @@ impl Story {
             _ => Kind::Unprotected,
         };
         self.told = state;
+        let reason = answer
+            .map_or_else(Some, |sight| sight.fault())
+            .filter(|_| kind == Kind::Unprotected);
         let seconds = format!("{:.1}", figures.unprotected.as_secs_f64());
         let event = Event::new(kind)
             .text("reason", reason)

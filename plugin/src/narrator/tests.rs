@@ -123,6 +123,43 @@ fn a_second_producer_does_not_hide_behind_the_first() {
 }
 
 #[test]
+fn another_program_does_not_hide_behind_the_firsts_name() {
+    let mut scene = Scene::new();
+    scene.flood("backup");
+    for inode in [1, 2] {
+        scene
+            .sight
+            .status
+            .flood
+            .as_mut()
+            .unwrap()
+            .producer
+            .executable_inode = inode;
+        assert_eq!(scene.kinds(), [Flood]);
+    }
+}
+
+#[test]
+fn a_producer_does_not_hide_among_floods_that_spend_the_budget() {
+    let mut scene = Scene::new();
+    let names = [
+        ["backup"; BURST as usize + 1].as_slice(),
+        &["attack"],
+        &["backup"; 50],
+    ]
+    .concat();
+    let told = names.into_iter().flat_map(|name| {
+        scene.flood(name);
+        scene.calm();
+        scene.step()
+    });
+    assert_eq!(
+        told.filter(|event| event.data.contains("attack")).count(),
+        1
+    );
+}
+
+#[test]
 fn floods_over_the_budget_are_told_late_with_how_many_were_skipped() {
     let mut scene = Scene::new();
     let mut told = 0;
