@@ -34,6 +34,13 @@ pub fn l4(collector: &Collector) -> Outcome {
     Trial::of(collector, &Flood::of_threads(64, 3000)).unwrap()
 }
 
+/// Five seconds beside a flood that is running already.
+pub fn stand_by(collector: &Collector) -> Outcome {
+    let mut trial = Trial::begin(collector).unwrap();
+    trial.stand_by(Duration::from_secs(5)).unwrap();
+    trial.end().unwrap()
+}
+
 /// Several times what the stand-in's rings hold.
 pub fn quick_flood(collector: &Collector) -> Outcome {
     Trial::of(collector, &Flood::of_processes(32, 500)).unwrap()

@@ -1,7 +1,6 @@
 //! The plugin, in the real collector.
 
 use std::process::Command;
-use std::time::Duration;
 
 use aegis_rig::{Collector, Daemon, Flood, PLUGIN, Trial, attached_scheduler};
 
@@ -58,11 +57,7 @@ fn l6_a_collector_that_starts_in_a_flood_loses_nothing_and_earlier_drops_are_tol
         .start_from(tenant.command("aegis-rig"))
         .unwrap();
     let mut collector = sinsp(&[]);
-    let stand_by = |collector: &Collector| {
-        let mut trial = Trial::begin(collector).unwrap();
-        trial.stand_by(Duration::from_secs(5)).unwrap();
-        trial.end().unwrap()
-    };
+
     println!();
     assert_lossless_now(stand_by(&collector));
     assert_eq!(collector.counts().unwrap().drops, 0);

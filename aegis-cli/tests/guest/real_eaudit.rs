@@ -10,26 +10,19 @@ use crate::common::*;
 
 const HOME: &str = "/job/eaudit";
 
-fn capture(mut command: Command, file: &str) -> Collector {
-    // BCC compiles against Debian 13's own headers: the guest's kernel has none.
-    let headers = fs::read_dir("/lib/modules")
-        .unwrap()
-        .next()
-        .unwrap()
-        .unwrap()
-        .path();
-    command
-        .env("BCC_KERNEL_SOURCE", headers.join("build"))
-        .env("EAUDIT_HOME", HOME);
-    Collector::start(
-        command.args(["-r", "1", "-m", "@", "-c", file]),
-        "Logprinter:",
-    )
-    .unwrap()
-}
-
 fn launch() -> Collector {
-    let collector = capture(command_of(["eaudit", "--with-aegis"]), "protected.cap");
+    // BCC compiles against Debian 13's own headers: the guest's kernel has none.
+    let link = "[ -e $(uname -r) ] || ln -s $(ls | head -n 1) $(uname -r)";
+    assert!(
+        command_of(["sh", "-c", link])
+            .current_dir("/lib/modules")
+            .status()
+            .unwrap()
+            .success()
+    );
+    let mut command = Command::new("eaudit");
+    command.args(["--with-aegis", "-r", "1", "-m", "@", "-c", "protected.cap"]);
+    let collector = Collector::start(command.env("EAUDIT_HOME", HOME), "Logprinter:").unwrap();
     assert_eq!(
         lines_with(&collector.child, "eaudit: "),
         ["eaudit: Aegis is protecting this capture"]
@@ -52,7 +45,7 @@ fn interrupt(child: &mut Child) -> u64 {
 }
 
 #[test]
-fn sixty_four_processes_lose_no_byte_and_the_capture_is_whole() {
+fn sixty_four_processes_lose_no_byte_alone_or_beside_sinsp_example() {
     let mut collector = launch();
     println!();
     assert_lossless_now(flood(&collector));
@@ -76,15 +69,10 @@ fn sixty_four_processes_lose_no_byte_and_the_capture_is_whole() {
     );
     fs::remove_file("/tmp/protected.cap").unwrap();
 
-    let mut ecapd = Command::new(format!("{HOME}/ecapd"));
-    ecapd.current_dir(HOME);
-    let mut control = capture(ecapd, "/tmp/control.cap");
-    assert_control_loses(&control, flood);
-    assert!(interrupt(&mut control.child) > 0);
-}
-
-#[test]
-fn l10_eaudit_and_sinsp_example_both_lose_nothing() {
-    let (eaudit, sinsp) = (launch(), crate::plugin_floods::sinsp(&[]));
+    // It takes minutes to start, so the control is also L10's eAudit.
+    let (mut eaudit, sinsp) = (launch(), crate::plugin_floods::sinsp(&[]));
     crate::eaudit::assert_both_protected(&eaudit, &sinsp, flood);
+    drop(sinsp);
+    assert_control_loses(&eaudit, flood);
+    assert!(interrupt(&mut eaudit.child) > 0);
 }

@@ -2,7 +2,6 @@
 
 use std::fs;
 use std::process::Command;
-use std::time::Duration;
 
 use aegis_rig::{Child, Collector, Flood, PLUGIN, Trial, resources, status_when, wait_for};
 use nix::sys::signal::Signal;
@@ -96,11 +95,6 @@ fn l1_loses_nothing_ten_times_in_a_row_and_an_alert_names_the_process() {
 
 #[test]
 fn l6_a_reload_in_the_middle_of_a_flood_loses_nothing_and_leaks_nothing() {
-    let stand_by = |collector: &Collector| {
-        let mut trial = Trial::begin(collector).unwrap();
-        trial.stand_by(Duration::from_secs(5)).unwrap();
-        trial.end().unwrap()
-    };
     let mut collector = start(&[]);
     let _flood = Flood::endless(288).start().unwrap();
     status_when("the flood", |status| status.floods > 0).unwrap();
@@ -113,7 +107,10 @@ fn l6_a_reload_in_the_middle_of_a_flood_loses_nothing_and_leaks_nothing() {
     assert_eq!(collector.counts().unwrap().drops, 0);
     assert_eq!(resources(collector.pid).unwrap(), held);
     stop_the_daemon();
-    assert_control_loses(&collector, stand_by);
+    wait_for("drops, as the control", || {
+        Ok((collector.counts()?.drops > 0).then_some(()))
+    })
+    .unwrap();
 }
 
 #[test]

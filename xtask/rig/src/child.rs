@@ -14,7 +14,7 @@ use tempfile::NamedTempFile;
 /// The unprivileged user that floods run as.
 pub const NOBODY: u32 = 65534;
 /// Only a fault takes this long, even under emulation. Nothing is timed by it.
-const PATIENCE: Duration = Duration::from_secs(300);
+const PATIENCE: Duration = Duration::from_secs(600);
 
 /// Fails outside the guest: floods and schedulers must not run on anyone's own machine.
 pub fn in_guest() -> Result<()> {
