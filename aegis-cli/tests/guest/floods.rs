@@ -1,17 +1,8 @@
-//! The field cases' loads, beside the real collector.
+//! The field cases' loads, beside the real collector. L1 is in `plugin_floods` and `long_floods`.
 
 use aegis_rig::Collector;
 
 use crate::common::*;
-
-#[test]
-fn l1_hundreds_of_processes_lose_nothing() {
-    let status = assert_protected(&Collector::sinsp().unwrap(), 1, l1);
-    assert!(
-        status.queues.iter().any(|queue| queue.turns > 0),
-        "{status:#?}"
-    );
-}
 
 #[test]
 fn l2_sudden_bursts_lose_nothing() {
@@ -20,7 +11,11 @@ fn l2_sudden_bursts_lose_nothing() {
 
 #[test]
 fn l4_many_threads_lose_nothing() {
-    assert_protected(&Collector::sinsp().unwrap(), 1, l4);
+    let status = assert_protected(&Collector::sinsp().unwrap(), 1, l4);
+    assert!(
+        status.queues.iter().any(|queue| queue.turns > 0),
+        "{status:#?}"
+    );
 }
 
 #[test]
