@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use aegis_feed::bpf::{self, MapInfo};
 use aegis_feed::{Adapter, Process};
 use anyhow::{Context, Result};
-use rustix::process::{Pid, PidfdFlags, pidfd_open};
+use rustix::process::{Pid, PidfdFlags, pidfd_open, test_kill_process};
 use tracing::debug;
 
 use crate::feeds::{Candidate, Consumer, Origin, Rings};
@@ -40,9 +40,7 @@ impl Discovery {
         let ((sender, found), (hints, hinted)) = (mpsc::channel(), mpsc::channel());
         let searcher = Searcher {
             adapters,
-            newest_map: 0,
-            saw_loader: false,
-            unsettled: HashMap::new(),
+            ..Searcher::default()
         };
         std::thread::Builder::new()
             .name("aegis-discover".into())
@@ -75,9 +73,13 @@ impl AsFd for Discovery {
     }
 }
 
+#[derive(Default)]
 struct Searcher {
     adapters: Vec<Box<dyn Adapter>>,
     newest_map: u32,
+    /// The processes that had BPF maps at the last search.
+    holders: Vec<Pid>,
+    searched_all_at: Option<Instant>,
     /// Whether the last search met a process with a collector's maps, and its rings not mapped.
     saw_loader: bool,
     /// By the first ring's id: the rings as last seen, and since when.
@@ -90,6 +92,7 @@ impl Searcher {
         let (mut hinted, mut began) = (false, Instant::now());
         loop {
             if self.has_new_ring() || hinted {
+                self.searched_all_at = None;
                 (pause, due, began) = (POLL_PERIOD, Instant::now(), Instant::now());
             }
             if Instant::now() >= due {
@@ -125,13 +128,31 @@ impl Searcher {
         any
     }
 
-    fn search(&mut self) -> Vec<Candidate> {
+    /// A search of every process makes a thousand events, which can fill the ring of a collector
+    /// that has attached its probes and is not yet reading. So most look only at those with maps.
+    fn processes(&mut self) -> Vec<Pid> {
+        let holders = std::mem::take(&mut self.holders);
+        // One that has exited may have left its maps to a child.
+        let all_live = || holders.iter().all(|&pid| test_kill_process(pid).is_ok());
+        if self
+            .searched_all_at
+            .is_some_and(|at| at.elapsed() < SLOWEST_SEARCH)
+            && all_live()
+        {
+            return holders;
+        }
+        self.searched_all_at = Some(Instant::now());
         let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
         let pids =
             entries.filter_map(|entry| Pid::from_raw(entry.file_name().to_str()?.parse().ok()?));
+        pids.filter(|&pid| pid != rustix::process::getpid())
+            .collect()
+    }
+
+    fn search(&mut self) -> Vec<Candidate> {
         let mut found = Vec::new();
         self.saw_loader = false;
-        for pid in pids.filter(|&pid| pid != rustix::process::getpid()) {
+        for pid in self.processes() {
             if privilege::could_be_collector(pid) {
                 match self.examine(pid) {
                     Ok(candidate) => found.extend(candidate),
@@ -154,6 +175,8 @@ impl Searcher {
         // Opened before anything is trusted. If the id is reused meanwhile, this is a dead process.
         let consumer = Consumer::new(pidfd_open(pid, PidfdFlags::empty())?)?;
         let process = Process::inspect(consumer.pid)?;
+        self.holders
+            .extend((!process.maps.is_empty()).then_some(pid));
         let mut offers = self
             .adapters
             .iter()
@@ -252,13 +275,18 @@ mod tests {
     }
 
     #[test]
+    fn between_searches_of_everyone_only_those_with_maps_are_looked_at() {
+        let (mut searcher, us) = (Searcher::default(), rustix::process::getpid());
+        assert!(searcher.processes().contains(&Pid::INIT));
+        searcher.holders = vec![us];
+        assert_eq!(searcher.processes(), [us]);
+        searcher.holders = vec![us, Pid::from_raw(i32::MAX).unwrap()];
+        assert!(searcher.processes().contains(&Pid::INIT));
+    }
+
+    #[test]
     fn a_collector_that_is_still_adding_rings_is_left_until_it_has_settled() {
-        let mut searcher = Searcher {
-            adapters: Vec::new(),
-            newest_map: 0,
-            saw_loader: false,
-            unsettled: HashMap::new(),
-        };
+        let mut searcher = Searcher::default();
         assert!(searcher.has_settled(&two_rings(), &[0, 1]));
         assert!(!searcher.has_settled(&two_rings(), &[0, 1, 2]));
         searcher.unsettled.get_mut(&7).unwrap().1 -= SETTLE_TIME;

@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::Command;
 
-use aegis_rig::{Child, Collector, Flood, Outcome, Trial};
+use aegis_rig::{Child, Collector, Flood, Outcome, Trial, status_when};
 use nix::sys::signal::Signal;
 
 use crate::common::*;
@@ -23,10 +23,12 @@ fn launch() -> Collector {
     let mut command = Command::new("eaudit");
     command.args(["--with-aegis", "-r", "1", "-m", "@", "-c", "protected.cap"]);
     let collector = Collector::start(command.env("EAUDIT_HOME", HOME), "Logprinter:").unwrap();
-    assert_eq!(
-        lines_with(&collector.child, "eaudit: "),
-        ["eaudit: Aegis is protecting this capture"]
+    println!(
+        "\n    at its start: {:?}, {:?}",
+        collector.counts().unwrap(),
+        lines_with(&collector.child, "eaudit: ")
     );
+    status_when("protection", |status| status.is_protecting()).unwrap();
     collector
 }
 
