@@ -59,7 +59,8 @@ fn sixty_four_processes_lose_no_byte_alone_or_beside_sinsp_example() {
         lines_with(&collector.child, &format!("wrote {written}B")).len(),
         1
     );
-    let print = "eaudit -I /tmp/protected.cap -P - | grep -ac canary-flood-";
+    let print =
+        "eaudit -I /tmp/protected.cap -P - | grep -ao 'canary-flood-[0-9]*' | sort -u | wc -l";
     let printed = command_of(["sh", "-c", print])
         .env("EAUDIT_HOME", HOME)
         .output()
