@@ -64,7 +64,7 @@ fn a_kernel_thread_at_nice_19_behind_a_crowd_stalls_no_grace_period() {
     memory.fill(1);
 
     let daemon = aegis_rig::Daemon::start().unwrap();
-    let _flood = Flood::endless(288).start().unwrap();
+    let flood = Flood::endless(288).start().unwrap();
     let goal = collapsed() + 8;
     nix::sys::prctl::set_thp_disable(false).unwrap();
     memory.advise(memmap2::Advice::HugePage).unwrap();
@@ -74,6 +74,8 @@ fn a_kernel_thread_at_nice_19_behind_a_crowd_stalls_no_grace_period() {
         })
     })
     .unwrap();
+    // First, or the default scheduler would starve it.
+    drop(flood);
     daemon.stop().unwrap();
 }
 

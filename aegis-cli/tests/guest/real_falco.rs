@@ -9,12 +9,13 @@ use nix::sys::signal::Signal;
 use crate::common::*;
 
 const OPENED: &str = "Opening 'syscall' source";
-/// The operator's own rule, by which the test sees what Falco has seen.
+/// The operator's own rule, by which the test sees what Falco has seen. `fd.name` would depend on
+/// an earlier event too, which Falco may read out of order from another ring.
 const CANARY_RULE: &str = "
 - rule: Canary
   desc: A canary is opened.
-  condition: evt.type = openat and fd.name contains /canary-
-  output: '%fd.name'
+  condition: evt.type = openat and evt.arg.name contains /canary-
+  output: '%evt.arg.name'
   priority: NOTICE
 ";
 

@@ -13,6 +13,8 @@ use crate::flood::{self, Flood};
 
 /// How often a bystander opens a canary of its own during a flood.
 const CANARY_PERIOD: Duration = Duration::from_millis(100);
+/// How long a collector may take to print what it has read.
+const OUTPUT_LAG: Duration = Duration::from_secs(2);
 
 /// What a collector made of a load.
 #[derive(Clone, Copy, Debug)]
@@ -141,16 +143,27 @@ impl<'a> Trial<'a> {
             true => self.opened_canaries()?,
             false => Vec::new(),
         };
-        let output = self.collector.child.output()?;
-        let printed: HashSet<&str> = output.split_whitespace().collect();
+        let mut missing = self.unprinted(&canaries)?;
+        // Falco prints from another thread, a moment after it has read an event.
+        if counts.drops == 0 && !missing.is_empty() {
+            println!("    not printed when the rings were empty: {missing:?}");
+            std::thread::sleep(OUTPUT_LAG);
+            missing = self.unprinted(&canaries)?;
+        }
         Ok(Outcome {
             counts,
             canaries: canaries.len(),
-            missing: canaries
-                .iter()
-                .filter(|&path| !printed.contains(path.as_str()))
-                .count(),
+            missing: missing.len(),
             time,
         })
+    }
+
+    fn unprinted<'c>(&self, canaries: &'c [String]) -> Result<Vec<&'c String>> {
+        let output = self.collector.child.output()?;
+        let printed: HashSet<&str> = output.split_whitespace().collect();
+        Ok(canaries
+            .iter()
+            .filter(|path| !printed.contains(path.as_str()))
+            .collect())
     }
 }
