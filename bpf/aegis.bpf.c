@@ -5,10 +5,11 @@
  * its task for what they grew (blame.h). While they are calm that is all, and tasks share the
  * primary queue by weighted virtual time.
  *
- * Past half of the hold mark, a task that floods is stopped after each turn. The policy (rules.h)
- * gives it a non-primary queue, whose waiting time is a budget for the whole host, and CPUs serve
- * the hungriest queue (pick.h). If a ring reaches the hold mark all the same, the guard (guard.h)
- * holds the tasks that filled it, and at the red mark every task that makes events.
+ * Past half of the hold mark, a task that floods is stopped after each turn. The policy (rules.h,
+ * or learned.h with its features.h and network.h) gives it a non-primary queue, whose waiting time
+ * is a budget for the whole host, and CPUs serve the hungriest queue (pick.h). If a ring reaches
+ * the hold mark all the same, the guard (guard.h) holds the tasks that filled it, and at the red
+ * mark every task that makes events.
  *
  * The consumer goes first (roles.h). A task that has waited too long gets a turn whatever the rings
  * say (progress.h), and a consumer that stalls holds nobody (survey.h).
@@ -42,6 +43,7 @@ s32 BPF_PROG(aegis_select_cpu, struct task_struct *p, s32 prev_cpu, u64 wake_fla
 		return prev_cpu;
 	if (wake_flags & sync)
 		notice_helper(p, task);
+	follow_wake();
 	/*
 	 * Told that the waker will sleep, the kernel calls the waker's CPU idle. A task put there
 	 * would pass every queue, or wait behind a consumer or a real-time task.
@@ -112,6 +114,7 @@ void BPF_PROG(aegis_stopping, struct task_struct *p, bool runnable)
 		task->slept_ns = now;
 	}
 	settle_run(p, task, cpu, now);
+	follow_stop(p, !runnable);
 }
 
 SEC("struct_ops/tick")
@@ -143,7 +146,7 @@ s32 BPF_PROG(aegis_init_task, struct task_struct *p, struct scx_init_task_args *
 {
 	struct task *task = bpf_task_storage_get(&tasks, p, 0, BPF_LOCAL_STORAGE_GET_F_CREATE);
 
-	if (!task)
+	if (!task || !add_learner(p))
 		return -ENOMEM;
 	task->domain = domain_of(bpf_get_smp_processor_id());
 	task->vtime = READ_ONCE(domain_at(task->domain)->vtime);

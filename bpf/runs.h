@@ -1,11 +1,12 @@
 /* One stay of a task on a CPU: starting it, accounting for it, and where the task goes after. */
 #pragma once
 
+#include "learned.h"
 #include "producers.h"
 #include "queues.h"
 #include "rules.h"
 
-static __always_inline u32 policy_queue(const struct task *task, const struct run *run)
+static __always_inline u32 queue_by_rules(const struct task *task, const struct run *run)
 {
 	struct rules_input in = {
 		.floods = floods(run) && READ_ONCE(host.pacing),
@@ -28,13 +29,21 @@ static __always_inline u32 prompt_queue(struct task_struct *p, struct task *task
 	return goes_first(p, task) ? QUEUE_FIRST : QUEUE_PRIMARY;
 }
 
-static __always_inline u32 next_queue(struct task_struct *p, struct task *task, struct run *run)
+static __always_inline u32 next_queue(struct task_struct *p, struct task *task, struct run *run,
+				      struct learner *learner, u64 now)
 {
+	u32 group = group_of(run), queue;
+	bool holds;
+
 	if (!run->at_boundary || run->exempt)
 		return prompt_queue(p, task);
-	if (is_held(group_of(run)))
-		return QUEUE_HELD + group_of(run);
-	return policy_queue(task, run);
+	holds = is_held(group);
+	/* The network is asked only about a task that floods, so no model can slow any other. */
+	if (learner && group == GROUP_FLOODER && READ_ONCE(host.pacing))
+		queue = learned_queue(learner, task, holds, now);
+	else
+		queue = queue_by_rules(task, run);
+	return holds ? QUEUE_HELD + group : queue;
 }
 
 static __noinline void start_run(struct task_struct *p, struct task *task, u32 cpu_id, u64 now)
@@ -47,6 +56,7 @@ static __noinline void start_run(struct task_struct *p, struct task *task, u32 c
 	rebase_vtime(task, domain_of(cpu_id));
 	if (task->queue == QUEUE_PRIMARY && (s64)(task->vtime - domain->vtime) > 0)
 		WRITE_ONCE(domain->vtime, task->vtime);
+	follow_start(p, run, task->slept_ns, now);
 	if (task->slept_ns)
 		fade_debt(task, excess(now, task->slept_ns));
 	task->slept_ns = 0;
@@ -89,15 +99,18 @@ static __noinline void settle_run(struct task_struct *p, struct task *task, u32 
 {
 	struct run *run = &cpu_at(cpu)->run;
 	u64 ran_ns = excess(now, run->started_ns);
+	struct learner *learner = learner_of(p);
 
 	run->unchecked |= make_events(run, cpu);
 	task->unchecked = run->unchecked && !run->at_boundary;
 	charge(task, run->bytes, ran_ns);
+	if (learner)
+		learner->behaviour.runtime_ns += ran_ns;
 	task->vtime += ran_ns * NICE_0_WEIGHT / weight_of(p);
 	task->turn_used_ns = run->at_boundary ? 0 : task->turn_used_ns + ran_ns;
 	run->started_ns = now;
 	judge(p, task, run, now);
-	task->queue = next_queue(p, task, run);
+	task->queue = next_queue(p, task, run, learner, now);
 	if (is_waiting_queue(task->queue) && floods(run))
 		note_producer(p, task, cpu, now);
 }

@@ -44,9 +44,11 @@ const volatile struct settings {
 	u64 max_wait_ns;
 	u64 stall_timeout_ns;
 	u32 hold_on_stall;
+	u32 learns; /* the policy is `learned` */
 	u32 queue_count; /* not counting the primary */
 	u32 cpu_count;
 	u32 domain_count;
+	u32 padding;
 	u16 domain_of_cpu[MAX_CPUS];
 	u16 next_cpu_in_domain[MAX_CPUS];
 	u16 cpus_in_domain[MAX_DOMAINS];
@@ -59,6 +61,7 @@ struct host {
 	u32 level;
 	u32 pressure;
 	u32 pacing; /* tasks that flood are stopped after each turn */
+	u32 fullest_feed;
 	u64 drain_bytes_per_s;
 	u64 hold_ns;
 	u64 red_ns;
@@ -111,8 +114,9 @@ struct cpu {
 	u64 picks[QUEUE_SLOTS];
 	u64 early_picks; /* from a non-primary queue, ahead of its waiting time */
 	u64 holds;
+	u64 inferences, inferences_saved;
 	u32 overdue_is_next;
-	u32 padding[3];
+	u32 padding[15];
 } cpus[MAX_CPUS] __own_cache_line;
 
 struct task {

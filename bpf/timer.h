@@ -104,6 +104,7 @@ __noinline u64 update_guard(u64 now, u64 elapsed_ns)
 	WRITE_ONCE(host.pressure, survey.pressure);
 	WRITE_ONCE(host.pacing, is_pacing_at(survey.pressure, host.pacing));
 	WRITE_ONCE(host.drain_bytes_per_s, drain);
+	WRITE_ONCE(host.fullest_feed, survey.fullest_slot);
 
 	refill_reserves(fullest, survey.drained_bytes, elapsed_ns);
 	if (survey.pressure < PRESSURE_WATCH)

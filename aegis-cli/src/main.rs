@@ -1,9 +1,11 @@
 //! The `aegis` command.
 
 mod doctor;
+mod model;
 mod output;
 mod run;
 mod status;
+mod train;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -58,6 +60,11 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Record the learned policy's decisions, or learn a model from a recording
+    Train(train::Flags),
+    /// Inspect a model of the learned policy, or swap one in
+    #[command(subcommand)]
+    Model(ModelCommand),
     /// Say whether this host can run Aegis. Exits 0 only if it can
     Doctor {
         /// The config file to check [default: /etc/aegis/aegis.toml, if there is one]
@@ -66,6 +73,20 @@ enum Command {
         /// Print JSON
         #[arg(long)]
         json: bool,
+    },
+}
+
+#[derive(Subcommand)]
+enum ModelCommand {
+    /// Draw which queue a model picks, by event rate and ring fill
+    Show {
+        /// The model [default: the one for Falco and sysdig]
+        file: Option<PathBuf>,
+    },
+    /// Keep a model for its collector, and swap it in with no restart
+    Load {
+        /// The model
+        file: PathBuf,
     },
 }
 
@@ -87,13 +108,18 @@ fn execute(command: Command) -> Result<bool> {
             no_discover,
             on_demand,
         } => {
+            let built_in_models = model::built_in()?;
             let config = Config::load(config.as_deref()).map(|mut config| {
                 config.policy = policy.unwrap_or(config.policy);
+                config.built_in_models = built_in_models;
                 config.discover &= !no_discover;
                 config
             });
             run::run(config, adapters(), on_demand)
         }
+        Command::Train(flags) => train::run(&flags),
+        Command::Model(ModelCommand::Show { file }) => model::show(file.as_deref()),
+        Command::Model(ModelCommand::Load { file }) => model::load(&file),
         Command::Status { json } => status::show(json),
         Command::Doctor { config, json } => doctor::show(config.as_deref(), json),
     }

@@ -114,6 +114,23 @@ impl Client {
         })
     }
 
+    /// Swaps in the model that is kept for a collector. Returns whether the policy uses models.
+    pub fn load_model(&self, collector: &str) -> Result<bool, ClientError> {
+        let collector = collector.into();
+        match self.ask(&Request::LoadModel { collector }, &[])? {
+            (Reply::ModelLoaded { in_use }, _) => Ok(in_use),
+            _ => Err(ClientError::Unexpected),
+        }
+    }
+
+    /// Has the learned policy explore, and returns the BPF ring buffer of its transitions.
+    pub fn record(&self) -> Result<OwnedFd, ClientError> {
+        match self.ask(&Request::Record, &[])? {
+            (Reply::Recording, mut rings) => rings.pop().ok_or(ClientError::Unexpected),
+            _ => Err(ClientError::Unexpected),
+        }
+    }
+
     fn ask(
         &self,
         request: &Request,

@@ -123,6 +123,13 @@ pub enum Request {
         #[serde(default)]
         descriptors: Vec<Descriptor>,
     },
+    /// Swaps in the model that is kept for a collector.
+    LoadModel {
+        /// See [`is_feed_name`].
+        collector: String,
+    },
+    /// The learned policy's transitions. It explores for as long as the connection is open.
+    Record,
 }
 
 /// The daemon's answer.
@@ -136,6 +143,13 @@ pub enum Reply {
         /// Where the feed is pinned.
         pin: String,
     },
+    /// Answers [`Request::LoadModel`].
+    ModelLoaded {
+        /// It is not, under another policy.
+        in_use: bool,
+    },
+    /// The ring of transitions comes with this message.
+    Recording,
     /// Nothing was changed.
     Refused {
         /// The cause and the cure.

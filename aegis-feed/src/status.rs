@@ -26,6 +26,12 @@ pub struct Status {
     pub overdue_turns: u64,
     /// Turns given ahead of a queue's waiting time, because the rings were low and a CPU idle.
     pub early_turns: u64,
+    /// How often the learned policy has run its network.
+    pub inferences: u64,
+    /// How often the delta function has spared it that.
+    pub inferences_saved: u64,
+    /// Whether it is exploring, for `aegis train --record`.
+    pub recording: bool,
     /// How many floods have been slowed.
     pub floods: u64,
     /// The latest of them.
@@ -168,6 +174,8 @@ pub struct FeedStatus {
     pub hold_mark: f64,
     /// The guard's red mark, from 0 to 1.
     pub red_mark: f64,
+    /// Under the learned policy, the collector whose model serves it.
+    pub model: Option<String>,
     /// Where the feed is pinned.
     pub pin: String,
 }

@@ -49,7 +49,7 @@ fn daemon(path: &Path, requests: usize) -> thread::JoinHandle<()> {
                 Request::Register { .. } => Reply::Registered {
                     pin: "/ours".into(),
                 },
-                Request::Status => Reply::Status(Box::new(Status {
+                _ => Reply::Status(Box::new(Status {
                     feeds: feeds.to_vec(),
                     ..Status::default()
                 })),

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use aegis_feed::protocol::{Reply, Request};
 use aegis_feed::status::Status;
+use aegis_feed::text::is_feed_name;
 use aegis_feed::{Adapter, Descriptors, Offer, SOCKET_PATH, Source, format};
 use anyhow::{Context, Result, bail, ensure};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -14,10 +15,11 @@ use rustix::process::{PidfdFlags, Resource, getpid, getrlimit, pidfd_open, setrl
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 use tracing::{info, warn};
 
-use crate::config::Config;
+use crate::config::{Config, Policy};
 use crate::discovery::Discovery;
 use crate::feeds::{Candidate, Consumer, Feeds, Origin, Rings};
 use crate::floods::Floods;
+use crate::models::{self, Models};
 use crate::scheduler::{Role, Scheduler};
 use crate::server::{ClientId, Heard, Server};
 use crate::{cgroups, doctor};
@@ -42,6 +44,10 @@ struct Daemon {
     scheduler: Scheduler,
     feeds: Feeds,
     floods: Floods,
+    /// Under the learned policy.
+    models: Option<Models>,
+    /// Who reads its transitions.
+    recorder: Option<ClientId>,
     discovery: Option<Discovery>,
     server: Server,
     signals: UnixStream,
@@ -79,6 +85,9 @@ fn start(config: Config, adapters: Vec<Box<dyn Adapter>>) -> Result<Daemon> {
         pidfd_open(getpid(), PidfdFlags::empty())?.as_fd(),
         Role::Daemon,
     )?;
+    let models = (config.policy == Policy::Learned)
+        .then(|| Models::start(&mut scheduler, &config.built_in_models))
+        .transpose()?;
     for warning in doctor::warnings() {
         warn!("{warning}");
     }
@@ -102,6 +111,8 @@ fn start(config: Config, adapters: Vec<Box<dyn Adapter>>) -> Result<Daemon> {
         scheduler,
         feeds,
         floods: Floods::default(),
+        models,
+        recorder: None,
         server,
         signals,
         config,
@@ -213,6 +224,14 @@ impl Daemon {
             self.remove_feed(slot, "it has closed its capture");
         }
         self.feeds.refresh(&mut self.scheduler);
+        if let Some(models) = &self.models {
+            for (slot, feed) in self.feeds.iter() {
+                models.assign(&mut self.scheduler, slot, &feed.identity.name);
+            }
+        }
+        self.recorder
+            .take_if(|recorder| self.server.clients().all(|(id, _)| id != *recorder));
+        self.scheduler.set_recording(self.recorder.is_some());
         self.floods
             .update(&self.scheduler.state().producers, format::now());
     }
@@ -249,6 +268,12 @@ impl Daemon {
             Heard::Closed => return self.hang_up(client),
             Heard::Invalid(error) => Err(error),
             Heard::Request(Request::Status, _) => Ok((Reply::Status(self.status().into()), None)),
+            Heard::Request(Request::LoadModel { collector }, _) => {
+                self.load_model(&collector).map(|reply| (reply, None))
+            }
+            Heard::Request(Request::Record, _) => self
+                .record(client)
+                .map(|ring| (Reply::Recording, Some(ring))),
             Heard::Request(
                 Request::Register {
                     registration,
@@ -303,13 +328,56 @@ impl Daemon {
         Ok((Reply::Registered { pin }, map.transpose()?))
     }
 
+    fn load_model(&mut self, collector: &str) -> Result<Reply> {
+        ensure!(
+            is_feed_name(collector),
+            "`collector` must be 1 to 31 letters, digits, `-` or `_`"
+        );
+        if let Some(models) = &mut self.models {
+            models.install_stored(&mut self.scheduler, &models::path_for(collector))?;
+            info!("swapped in the model for {collector}");
+        }
+        self.update_feeds();
+        Ok(Reply::ModelLoaded {
+            in_use: self.models.is_some(),
+        })
+    }
+
+    fn record(&mut self, client: ClientId) -> Result<OwnedFd> {
+        self.update_feeds();
+        ensure!(
+            self.models.is_some(),
+            "only the learned policy can be recorded; start Aegis with `--policy learned`"
+        );
+        ensure!(
+            self.recorder.is_none(),
+            "another `aegis train` is recording already; stop it first"
+        );
+        self.recorder = Some(client);
+        self.scheduler.set_recording(true);
+        Ok(self
+            .scheduler
+            .skel
+            .maps
+            .transitions
+            .as_fd()
+            .try_clone_to_owned()?)
+    }
+
     fn status(&mut self) -> Status {
         self.update_feeds();
+        let mut feeds = self.feeds.status(&self.scheduler);
+        for feed in &mut feeds {
+            feed.model = self
+                .models
+                .as_ref()
+                .and_then(|models| models.name_for(&feed.name));
+        }
         Status {
             policy: Some(self.config.policy.name().into()),
             uptime_s: self.attached_at.elapsed().as_secs_f64(),
             unprotected_s: self.feeds.unprotected().as_secs_f64(),
-            feeds: self.feeds.status(&self.scheduler),
+            feeds,
             floods: self.floods.count(),
             flood: self.floods.latest(format::now()),
             ..self.scheduler.status()

@@ -11,6 +11,7 @@ mod feeds;
 mod floods;
 mod kernel_log;
 mod listener;
+pub mod models;
 mod privilege;
 mod scheduler;
 mod server;

@@ -15,7 +15,7 @@ use libbpf_rs::skel::{OpenSkel, SkelBuilder};
 use libbpf_rs::{Link, MapCore, MapFlags};
 use nix::libc;
 
-use crate::config::{Config, OnStall};
+use crate::config::{Config, OnStall, Policy};
 use crate::skeleton::{AegisSkel, AegisSkelBuilder, load, store, types};
 use crate::{kernel_log, topology};
 
@@ -53,6 +53,7 @@ fn write_settings(settings: &mut types::settings, config: &Config, domains: &[Ve
     settings.max_wait_ns = nanos(config.max_wait);
     settings.stall_timeout_ns = nanos(config.stall_timeout);
     settings.hold_on_stall = (config.on_stall == OnStall::Hold).into();
+    settings.learns = (config.policy == Policy::Learned).into();
     settings.domain_count = domains.len() as u32;
     for (domain, cpus) in domains.iter().enumerate() {
         settings.cpu_count += cpus.len() as u32;
@@ -198,6 +199,14 @@ impl Scheduler {
         Ok(())
     }
 
+    /// Has the learned policy explore and report its transitions, or stop.
+    pub fn set_recording(&mut self, is_recording: bool) {
+        store(
+            &mut self.state_mut().learning.is_recording,
+            is_recording.into(),
+        );
+    }
+
     /// Says which cgroups keep a budget at the red mark.
     pub fn set_critical_cgroups(&mut self, ids: BTreeSet<u64>) -> Result<()> {
         let map = &self.skel.maps.critical_cgroups;
@@ -246,6 +255,9 @@ impl Scheduler {
             holds: all.iter().map(|cpu| cpu.holds).sum(),
             overdue_turns: turns_from(types::queue::QUEUE_OVERDUE.0 as usize),
             early_turns: all.iter().map(|cpu| cpu.early_picks).sum(),
+            inferences: all.iter().map(|cpu| cpu.inferences).sum(),
+            inferences_saved: all.iter().map(|cpu| cpu.inferences_saved).sum(),
+            recording: load(&state.learning.is_recording) != 0,
             queues: queues.collect(),
             domains: domains.collect(),
             ..Status::default()

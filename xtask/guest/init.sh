@@ -10,6 +10,7 @@ mount -t tracefs tracefs /sys/kernel/tracing
 mount -t cgroup2 cgroup2 /sys/fs/cgroup
 mount -t tmpfs tmpfs /run
 mount -t tmpfs tmpfs /tmp
+mount -t tmpfs -o X-mount.mkdir tmpfs /var/lib/aegis
 ln -s /proc/self/fd /dev/fd
 ip link set lo up
 stty -onlcr

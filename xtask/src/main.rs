@@ -42,7 +42,13 @@ enum Task {
         filter: Option<String>,
     },
     /// Measure a sustained flood under Aegis and under the default scheduler
-    Bench,
+    Bench {
+        /// Compare the policies instead
+        #[arg(long)]
+        policies: bool,
+    },
+    /// Record in the guest, and train the shipped model again
+    Train,
     /// Run a shell command in the guest, with `aegis` and `aegis-rig` on its path
     Guest {
         /// The kernel to boot
@@ -77,11 +83,22 @@ fn run_rig(name: &str) -> Result<()> {
     Ok(())
 }
 
+/// Emulation is slow, so only the recording is made in the guest.
+fn train() -> Result<()> {
+    run_rig("lessons")?;
+    let mut aegis = cargo::command(&["run", "--release", "--locked", "--bin=aegis", "--", "train"]);
+    process::run(aegis.args([
+        "--from=target/lessons/sysdig.recording",
+        "--output=models/sysdig.model",
+    ]))
+}
+
 fn execute(task: Task) -> Result<()> {
     match task {
         Task::Setup => setup::host(),
         Task::Demo => run_rig("demo"),
-        Task::Bench => run_rig("bench"),
+        Task::Bench { policies } => run_rig(if policies { "policies" } else { "bench" }),
+        Task::Train => train(),
         Task::Test { full, filter } => suite::run(full, filter.as_deref()),
         Task::Guest {
             kernel,

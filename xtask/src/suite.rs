@@ -52,7 +52,7 @@ fn sessions() -> Vec<Session> {
                 "queues::",
             ],
         ),
-        quick(usual, &["floods::", "faults::", "demo::"]),
+        quick(usual, &["floods::", "faults::", "demo::", "learning::"]),
         quick(
             usual,
             &["activation::", "eaudit::", "plugin::", "plugin_floods::"],

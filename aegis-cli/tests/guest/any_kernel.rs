@@ -28,3 +28,14 @@ fn a_flood_loses_nothing() {
         outcome
     });
 }
+
+#[test]
+fn a_flood_loses_nothing_under_the_learned_policy() {
+    let collector = Collector::standin(&[]).unwrap();
+    assert_control_loses(&collector, quick_flood);
+    let status = assert_lossless(
+        &crate::learning::learned(&collector),
+        quick_flood(&collector),
+    );
+    assert!(status.inferences > 0, "{status:#?}");
+}

@@ -12,6 +12,7 @@ mod faults;
 mod feeds;
 mod floods;
 mod guard;
+mod learning;
 mod long_floods;
 mod plugin;
 mod plugin_floods;

@@ -24,16 +24,19 @@ pub const MAX_BYTES: u64 = 64 * 1024;
 pub enum Policy {
     /// From the task's event rate and the fullest ring.
     Rules,
+    /// The paper's Q-network.
+    Learned,
 }
 
 impl Policy {
     /// Every policy.
-    pub const ALL: &[Self] = &[Self::Rules];
+    pub const ALL: &[Self] = &[Self::Rules, Self::Learned];
 
     /// Its name in flags, config and status.
     pub fn name(self) -> &'static str {
         match self {
             Self::Rules => "rules",
+            Self::Learned => "learned",
         }
     }
 }
@@ -54,6 +57,8 @@ pub enum OnStall {
 pub struct Config {
     /// What picks a task's queue.
     pub policy: Policy,
+    /// For the learned policy. The first serves a collector that has none. No key sets these.
+    pub built_in_models: Vec<aegis_learn::Model>,
     /// Whether to look for collectors.
     pub discover: bool,
     /// The waiting time of each non-primary queue, shortest first.
@@ -95,6 +100,7 @@ impl Default for Config {
             .map(|service| format!("system.slice/{service}.service"));
         Self {
             policy: Policy::Rules,
+            built_in_models: Vec::new(),
             discover: true,
             waits: default_waits(3),
             slice: Duration::from_millis(3),

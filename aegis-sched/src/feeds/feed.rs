@@ -191,6 +191,7 @@ impl Feed {
             needs_ring_bytes: marks.needs_ring_bytes,
             hold_mark: fraction(marks.hold),
             red_mark: fraction(marks.red),
+            model: None,
             pin: self.pinned.path.display().to_string(),
         }
     }

@@ -52,7 +52,7 @@ fn measure(collector: &Collector) -> Result<Sample> {
 }
 
 /// The median, then the least and the most.
-fn spread(values: impl Iterator<Item = f64>, decimals: usize) -> String {
+pub(crate) fn spread(values: impl Iterator<Item = f64>, decimals: usize) -> String {
     let mut values: Vec<f64> = values.collect();
     values.sort_by(f64::total_cmp);
     let [least, median, most] = [0, values.len() / 2, values.len() - 1].map(|index| values[index]);

@@ -10,6 +10,8 @@ mod daemon;
 pub mod demo;
 pub mod flood;
 mod host;
+pub mod lessons;
+pub mod policies;
 mod ring;
 pub mod standin;
 pub mod standin_eaudit;

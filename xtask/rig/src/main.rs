@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use aegis_rig::standin::Standin;
 use aegis_rig::standin_eaudit::StandinEaudit;
-use aegis_rig::{Flood, bench, demo};
+use aegis_rig::{Flood, bench, demo, lessons, policies};
 use anyhow::Result;
 use clap::Parser;
 
@@ -26,6 +26,10 @@ enum Program {
     Demo { out: PathBuf },
     /// Measure a sustained flood, and write the figures in a directory
     Bench { out: PathBuf },
+    /// Compare the policies, and write the figures in a directory
+    Policies { out: PathBuf },
+    /// Record what the shipped model is trained on, in a directory
+    Lessons { out: PathBuf },
 }
 
 fn main() -> Result<()> {
@@ -37,5 +41,7 @@ fn main() -> Result<()> {
         Program::Compute { threads } => aegis_rig::compute(threads),
         Program::Demo { out } => demo::show(&out).map(drop),
         Program::Bench { out } => bench::run(&out),
+        Program::Policies { out } => policies::run(&out),
+        Program::Lessons { out } => lessons::record(&out),
     }
 }

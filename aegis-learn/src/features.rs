@@ -1,0 +1,34 @@
+//! The network's inputs. `bpf/features.h` measures and scales them.
+
+/// Their names, in order.
+pub const NAMES: [&str; COUNT] = [
+    "runtime",
+    "nvcsw",
+    "wait_freq",
+    "wake_freq",
+    "nr_stop",
+    "nr_idle",
+    "prio",
+    "nr_event",
+    "nr_drop",
+    "latency",
+    "availability",
+];
+/// How many there are.
+pub const COUNT: usize = 11;
+/// Each is from 0 to this.
+pub const MAX: u8 = 128;
+/// On a logarithmic scale, a doubling is this many steps.
+pub const STEPS_IN_DOUBLING: u8 = 8;
+
+/// How long the CPU was idle before the task's last run, in eighths of a turn.
+pub const IDLENESS: usize = 5;
+/// The task's rate, on a logarithmic scale with the consumer's rate in the middle.
+pub const EVENT_RATE: usize = 7;
+/// How long the consumer needs for its backlog, on a logarithmic scale.
+pub const LATENCY: usize = 9;
+/// The room below the hold mark.
+pub const AVAILABILITY: usize = 10;
+
+/// A task and the rings, at one decision.
+pub type Features = [u8; COUNT];

@@ -1,0 +1,106 @@
+//! The float network and its target, with the paper's constants.
+
+use dfdx::nn::modules;
+use dfdx::optim::{Adam, AdamConfig};
+use dfdx::prelude::*;
+
+use crate::features::{self, COUNT, Features};
+use crate::{ACTIONS, HIDDEN, Transition};
+
+pub const BATCH: usize = 128;
+const DISCOUNT: f32 = 0.9;
+const SOFT_UPDATE: f64 = 0.005;
+const LEARNING_RATE: f64 = 1e-4;
+/// The float network takes each feature as its distance from this, in units of this.
+pub const MIDDLE: f32 = features::MAX as f32 / 2.0;
+
+type Shape = (Linear<COUNT, HIDDEN>, ReLU, Linear<HIDDEN, ACTIONS>);
+type Layers = (
+    modules::Linear<COUNT, HIDDEN, f32, Cpu>,
+    ReLU,
+    modules::Linear<HIDDEN, ACTIONS, f32, Cpu>,
+);
+
+pub struct Dqn {
+    device: Cpu,
+    online: Layers,
+    target: Layers,
+    optimiser: Adam<Layers, f32, Cpu>,
+}
+
+fn centred(state: Features) -> [f32; COUNT] {
+    state.map(|value| f32::from(value) / MIDDLE - 1.0)
+}
+
+impl Dqn {
+    pub fn new(seed: u64) -> Self {
+        let device = Cpu::seed_from_u64(seed);
+        let mut online = device.build_module::<Shape, f32>();
+        // Random output weights would have to cancel each other, more finely than INT4 can.
+        online.2.weight.fill_with_zeros();
+        online.2.bias.fill_with_zeros();
+        let optimiser = Adam::new(
+            &online,
+            AdamConfig {
+                lr: LEARNING_RATE,
+                ..AdamConfig::default()
+            },
+        );
+        Self {
+            device,
+            target: online.clone(),
+            online,
+            optimiser,
+        }
+    }
+
+    /// One step of gradient descent. Returns the loss before it.
+    pub fn step(&mut self, batch: &[Transition; BATCH]) -> f32 {
+        let before: Tensor<Rank2<BATCH, COUNT>, f32, Cpu> =
+            self.device.tensor(batch.map(|it| centred(it.before)));
+        let after: Tensor<Rank2<BATCH, COUNT>, f32, Cpu> =
+            self.device.tensor(batch.map(|it| centred(it.after)));
+        let actions: Tensor<Rank1<BATCH>, usize, Cpu> =
+            self.device.tensor(batch.map(|it| usize::from(it.action)));
+        let rewards: Tensor<Rank1<BATCH>, f32, Cpu> =
+            self.device.tensor(batch.map(|it| it.reward()));
+
+        let goals = self.target.forward(after).max::<Rank1<BATCH>, _>() * DISCOUNT + rewards;
+        let values = self
+            .online
+            .forward(before.traced(self.online.alloc_grads()))
+            .select(actions);
+        // Not Huber's loss, which would make light of the rare hold.
+        let loss = mse_loss(values, goals);
+        let loss_value = loss.array();
+        let updated = self.optimiser.update(&mut self.online, &loss.backward());
+        updated.expect("every weight is in the loss");
+        self.target.ema(&self.online, 1.0 - SOFT_UPDATE);
+        loss_value
+    }
+
+    /// What each action is worth in each state. This and the weights below are the target's, which
+    /// is a running mean of the other network, and free of its last steps' noise.
+    pub fn values(&self, states: &[Features]) -> Vec<[f32; ACTIONS]> {
+        let inputs = states.iter().copied().flat_map(centred).collect();
+        let inputs = self
+            .device
+            .tensor_from_vec(inputs, (states.len(), Const::<COUNT>));
+        self.target.forward(inputs).as_vec().as_chunks().0.to_vec()
+    }
+
+    /// Each neuron's weights and bias.
+    pub fn hidden_layer(&self) -> Vec<([f32; COUNT], f32)> {
+        let layer = &self.target.0;
+        layer
+            .weight
+            .array()
+            .into_iter()
+            .zip(layer.bias.array())
+            .collect()
+    }
+
+    pub fn output_weights(&self) -> [[f32; HIDDEN]; ACTIONS] {
+        self.target.2.weight.array()
+    }
+}

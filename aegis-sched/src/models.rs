@@ -1,0 +1,130 @@
+//! The learned policy's models: which there are, which serves a feed, and putting them in the kernel.
+
+use std::fs;
+use std::io::ErrorKind;
+use std::os::fd::{AsFd, AsRawFd};
+use std::path::{Path, PathBuf};
+
+use aegis_learn::Model;
+use anyhow::{Context, Result, ensure};
+use libbpf_rs::{MapCore, MapFlags, MapHandle, MapType, libbpf_sys};
+
+use crate::scheduler::Scheduler;
+use crate::skeleton::{load, store};
+
+/// Where `aegis model load` keeps a model, as `<collector>.model`.
+pub const FOLDER: &str = "/var/lib/aegis/models";
+/// As in `bpf/learned.h`.
+const MAX_MODELS: usize = 16;
+
+/// Where the model for a collector is kept.
+pub fn path_for(collector: &str) -> PathBuf {
+    Path::new(FOLDER).join(format!("{collector}.model"))
+}
+
+/// The models in the kernel, by their place there. The first serves a collector that has none.
+#[derive(Default)]
+pub(crate) struct Models(Vec<Model>);
+
+fn stored_paths() -> Result<Vec<PathBuf>> {
+    let entries = match fs::read_dir(FOLDER) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
+        entries => entries.with_context(|| format!("cannot read {FOLDER}"))?,
+    };
+    let mut paths: Vec<_> = entries.flatten().map(|entry| entry.path()).collect();
+    paths.retain(|path| path.extension().is_some_and(|it| it == "model"));
+    paths.sort();
+    Ok(paths)
+}
+
+fn put_in_kernel(scheduler: &mut Scheduler, place: usize, model: &Model) -> Result<()> {
+    let weights = model.network.for_kernel();
+    let options = libbpf_sys::bpf_map_create_opts {
+        sz: size_of::<libbpf_sys::bpf_map_create_opts>() as _,
+        ..Default::default()
+    };
+    let map = MapHandle::create(
+        MapType::Array,
+        Some("aegis_model"),
+        4,
+        weights.len() as u32,
+        1,
+        &options,
+    )?;
+    map.update(&0u32.to_ne_bytes(), &weights, MapFlags::ANY)?;
+    let (key, value) = (
+        (place as u32).to_ne_bytes(),
+        map.as_fd().as_raw_fd().to_ne_bytes(),
+    );
+    scheduler
+        .skel
+        .maps
+        .models
+        .update(&key, &value, MapFlags::ANY)?;
+    let epoch = &mut scheduler.state_mut().learning.models_epoch;
+    store(epoch, load(epoch) + 1);
+    Ok(())
+}
+
+impl Models {
+    fn place_of(&self, collector: &str) -> Option<usize> {
+        self.0
+            .iter()
+            .position(|model| model.setting.collector == collector)
+    }
+
+    /// Swaps a model in for its collector. On failure, the one that was there stays.
+    pub fn install(&mut self, scheduler: &mut Scheduler, model: Model) -> Result<()> {
+        let place = self
+            .place_of(&model.setting.collector)
+            .unwrap_or(self.0.len());
+        ensure!(
+            place < MAX_MODELS,
+            "there are {MAX_MODELS} models already; remove one from {FOLDER}, and restart Aegis"
+        );
+        put_in_kernel(scheduler, place, &model).context("the kernel refused the model")?;
+        match self.0.get_mut(place) {
+            Some(old) => *old = model,
+            None => self.0.push(model),
+        }
+        Ok(())
+    }
+
+    /// Installs the model that is kept for a collector.
+    pub fn install_stored(&mut self, scheduler: &mut Scheduler, path: &Path) -> Result<()> {
+        self.install(scheduler, Model::read(path)?)
+    }
+
+    /// The built-in models, and over them the stored ones. One that cannot be used is passed over.
+    pub fn start(scheduler: &mut Scheduler, built_in: &[Model]) -> Result<Self> {
+        ensure!(
+            !built_in.is_empty(),
+            "the learned policy has no model; use `--policy rules`"
+        );
+        let mut models = Self::default();
+        for model in built_in {
+            models.install(scheduler, model.clone())?;
+        }
+        for path in stored_paths()? {
+            if let Err(error) = models.install_stored(scheduler, &path) {
+                tracing::warn!("passing over a model: {error:#}");
+            }
+        }
+        Ok(models)
+    }
+
+    /// Has a feed's model decide while it is the fullest.
+    pub fn assign(&self, scheduler: &mut Scheduler, slot: usize, name: &str) {
+        let place = self.place_of(name).unwrap_or(0);
+        store(
+            &mut scheduler.state_mut().learning.model_of_feed[slot],
+            place as u8,
+        );
+    }
+
+    /// The name of the model that serves a collector.
+    pub fn name_for(&self, collector: &str) -> Option<String> {
+        let model = self.0.get(self.place_of(collector).unwrap_or(0))?;
+        Some(model.setting.collector.clone())
+    }
+}

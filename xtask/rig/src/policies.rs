@@ -1,0 +1,107 @@
+//! One flood under `rules`, the shipped model and an untrained one, in turn.
+
+use std::fmt::Write;
+use std::fs;
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use aegis_feed::status::Health;
+use aegis_learn::{Model, Network, Origin, Setting};
+use anyhow::Result;
+use rand::SeedableRng;
+
+use crate::bench::spread;
+use crate::{Collector, Daemon, Flood, Trial};
+
+const ROUNDS: u64 = 5;
+/// Far more than any flood that the model was trained on.
+const PROCESSES: u32 = 288;
+const OPENS: u32 = 400;
+const NAP: Duration = Duration::from_millis(10);
+/// Where the daemon finds a model for `sinsp-example`.
+pub const STORED_MODEL: &str = "/var/lib/aegis/models/sysdig.model";
+
+/// A model with random weights.
+pub fn untrained(seed: u64) -> Model {
+    Model {
+        setting: Setting::new("sysdig", Vec::new()),
+        origin: Origin::default(),
+        network: Network::random(&mut rand_chacha::ChaCha8Rng::seed_from_u64(seed)),
+    }
+}
+
+/// The 99th percentile of how late a task that only naps is woken, in ms.
+fn bystander(is_over: &AtomicBool) -> f64 {
+    let mut delays = Vec::new();
+    while delays.is_empty() || !is_over.load(Relaxed) {
+        let began = Instant::now();
+        std::thread::sleep(NAP);
+        delays.push(began.elapsed().saturating_sub(NAP));
+    }
+    delays.sort();
+    delays[delays.len() * 99 / 100].as_secs_f64() * 1000.0
+}
+
+const FIGURES: [(&str, usize); 5] = [
+    ("Flood time, s", 1),
+    ("Time in hold, s", 2),
+    ("A bystander's p99 wake-up delay, ms", 1),
+    ("Events dropped", 0),
+    ("Inferences that the delta function saves, %", 0),
+];
+
+fn measure(collector: &Collector, policy: &str) -> Result<[f64; FIGURES.len()]> {
+    let daemon = Daemon::with_flags(&["--policy", policy])?;
+    daemon.feed_when(collector, Health::Healthy)?;
+    let is_over = AtomicBool::new(false);
+    let (outcome, delay_ms) = std::thread::scope(|scope| {
+        let napper = scope.spawn(|| bystander(&is_over));
+        let outcome = Trial::of(collector, &Flood::of_processes(PROCESSES, OPENS));
+        is_over.store(true, Relaxed);
+        (outcome, napper.join().unwrap_or(f64::NAN))
+    });
+    let (outcome, status) = (outcome?, daemon.status()?);
+    daemon.stop()?;
+    let saved = status.inferences_saved as f64
+        / (status.inferences + status.inferences_saved).max(1) as f64;
+    Ok([
+        outcome.time.as_secs_f64(),
+        status.hold_s,
+        delay_ms,
+        outcome.counts.drops as f64,
+        100.0 * saved,
+    ])
+}
+
+/// Prints the figures, and writes them to `policies.md` in a directory.
+pub fn run(out: &Path) -> Result<()> {
+    let collector = Collector::sinsp()?;
+    let mut rounds = Vec::new();
+    for round in 1..=ROUNDS {
+        println!("Round {round} of {ROUNDS}: {PROCESSES} processes flood, under each policy");
+        let (rules, learned) = (
+            measure(&collector, "rules")?,
+            measure(&collector, "learned")?,
+        );
+        fs::create_dir_all(Path::new(STORED_MODEL).with_file_name(""))?;
+        fs::write(STORED_MODEL, untrained(round).to_bytes())?;
+        rounds.push([rules, learned, measure(&collector, "learned")?]);
+        fs::remove_file(STORED_MODEL)?;
+    }
+    let mut table = String::from(
+        "| Median (range) | `rules` | `learned` | Untrained | `learned` / `rules` |\n|---|---|---|---|---|\n",
+    );
+    for (at, (name, decimals)) in FIGURES.into_iter().enumerate() {
+        let arms = [0, 1, 2].map(|arm| spread(rounds.iter().map(|round| round[arm][at]), decimals));
+        let ratios = rounds.iter().map(|round| round[1][at] / round[0][at]);
+        let ratio = if ratios.clone().all(f64::is_finite) {
+            spread(ratios, 2)
+        } else {
+            String::new()
+        };
+        writeln!(table, "| {name} | {} | {ratio} |", arms.join(" | "))?;
+    }
+    print!("\n{table}");
+    Ok(fs::write(out.join("policies.md"), table)?)
+}
