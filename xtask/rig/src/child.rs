@@ -53,13 +53,27 @@ pub fn as_real_time<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<
         .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
+/// A thread that has been joined stays listed for a moment, with `PF_EXITING` in its flags.
+fn is_live(thread: &fs::DirEntry) -> bool {
+    const PF_EXITING: u32 = 4;
+    let stat = fs::read_to_string(thread.path().join("stat")).unwrap_or_default();
+    let mut fields = stat
+        .rsplit(')')
+        .next()
+        .unwrap_or_default()
+        .split_whitespace();
+    let flags = fields.nth(6).and_then(|flags| flags.parse::<u32>().ok());
+    flags.is_some_and(|flags| flags & PF_EXITING == 0)
+}
+
 /// How many threads, descriptors and mapped BPF maps a process has.
 pub fn resources(pid: u32) -> Result<[usize; 3]> {
-    let count = |folder: &str| fs::read_dir(format!("/proc/{pid}/{folder}")).map(Iterator::count);
+    let list = |folder: &str| fs::read_dir(format!("/proc/{pid}/{folder}"));
+    let threads = list("task")?.flatten().filter(is_live).count();
     let mappings = fs::read_to_string(format!("/proc/{pid}/maps"))?;
     Ok([
-        count("task")?,
-        count("fd")?,
+        threads,
+        list("fd")?.count(),
         mappings.matches("bpf-map").count(),
     ])
 }
