@@ -37,5 +37,7 @@ fn a_flood_loses_nothing_under_the_learned_policy() {
         &crate::learning::learned(&collector),
         quick_flood(&collector),
     );
-    assert!(status.inferences > 0, "{status:#?}");
+    // On one CPU the consumer's first place is enough, and nobody is paced.
+    let is_alone = status.domains[0].cpus.len() == 1;
+    assert!(status.inferences > 0 || is_alone, "{status:#?}");
 }
