@@ -65,7 +65,7 @@ __noinline int take_hungriest(u32 domain, u64 now, bool primary_has_task)
 	struct hunger hunger = {
 		.occupied = primary_has_task << QUEUE_PRIMARY,
 		.elapsed_ns = { excess(now, picked_ns[QUEUE_PRIMARY]) },
-		.wait_ns = { settings.wait_ns[QUEUE_PRIMARY] },
+		.wait_ns = { host.wait_ns[QUEUE_PRIMARY] },
 	};
 	u64 *budget, spent_ns;
 	int queue;
@@ -100,7 +100,7 @@ __noinline int take_waiter(u32 domain, u64 now, bool primary_has_task)
 {
 	struct domain *state = domain_at(domain);
 	bool primary_is_due = primary_has_task && excess(now, state->primary_picked_ns) >=
-							  settings.wait_ns[QUEUE_PRIMARY];
+							  host.wait_ns[QUEUE_PRIMARY];
 
 	if (!READ_ONCE(state->may_have_waiters))
 		return false;
@@ -115,7 +115,7 @@ __noinline int take_spare(u32 domain)
 		return false;
 	if (take_released(domain))
 		return true;
-	if (!rings_have_slack())
+	if (!may_serve_early())
 		return false;
 	for (u32 queue = BACKBONE_QUEUES - 1; queue > QUEUE_PRIMARY; queue--) {
 		if (take(domain, queue)) {
@@ -225,7 +225,7 @@ static __always_inline bool take_next(u32 domain, const struct task *prev, u64 n
 		if (take_from_busier_domain(domain, now))
 			return false;
 		if (primary_length &&
-		    (!prev_is_primary || primary_head_is_behind(domain, prev->vtime)) &&
+		    (!prev_is_primary || settings.is_paper || primary_head_is_behind(domain, prev->vtime)) &&
 		    take(domain, QUEUE_PRIMARY))
 			return false;
 	}

@@ -50,11 +50,18 @@ static __always_inline bool must_stop(const struct run *run)
 	return is_held(group_of(run)) || (floods(run) && bpf_ktime_get_ns() >= run->turn_ends_ns);
 }
 
+/* For any task, whether it makes events or not. */
+static __always_inline bool is_due_to_stop(const struct run *run)
+{
+	return run->takes_turns && bpf_ktime_get_ns() >= run->turn_ends_ns;
+}
+
 static __always_inline bool make_events(struct run *run, u32 cpu)
 {
 	u64 bytes = observe_rings(cpu);
 
 	run->bytes += bytes;
+	run->has_made_events |= bytes > 0;
 	if (bytes && run->group >= GROUP_CRITICAL && !run->exempt &&
 	    READ_ONCE(host.level) >= level_of(run->group))
 		__sync_fetch_and_sub(reserve_of(run->group), bytes);
@@ -91,7 +98,7 @@ static __always_inline void guard_call_exit(void)
 	/* A collector's probe can run after this one, and then its event shows only later. */
 	made_events |= run->unchecked;
 	run->unchecked = false;
-	if (made_events && must_stop(run))
+	if ((made_events && must_stop(run)) || is_due_to_stop(run))
 		stop_at_boundary(run, cpu);
 	else if (run->yield_after_call)
 		scx_bpf_kick_cpu(cpu, SCX(kick_flags, KICK_PREEMPT));
@@ -110,7 +117,9 @@ static __always_inline void guard_tick(struct task_struct *p)
 	if (cpu != bpf_get_smp_processor_id())
 		return;
 	run->unchecked |= make_events(run, cpu);
-	if (run->unchecked && in_user_mode && run->bytes > INCIDENTAL_BYTES && must_stop(run)) {
+	if (!in_user_mode)
+		return;
+	if ((run->unchecked && run->bytes > INCIDENTAL_BYTES && must_stop(run)) || is_due_to_stop(run)) {
 		run->at_boundary = true;
 		set_slice(p, 0);
 	}

@@ -29,6 +29,7 @@ enum {
 #define BPF_F_NO_PREALLOC 1
 #define BPF_F_MMAPABLE (1 << 10)
 #define BPF_LOCAL_STORAGE_GET_F_CREATE 1
+#define BPF_RB_NO_WAKEUP 1
 #define BPF_RB_CONS_POS 2
 #define BPF_RB_PROD_POS 3
 #define CLOCK_MONOTONIC 1

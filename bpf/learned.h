@@ -1,4 +1,4 @@
-/* The `learned` policy: follows each task's behaviour, asks the network, and reports what came of it. */
+/* The learned policies: follows each task's behaviour, asks the network, and reports what came of it. */
 #pragma once
 
 #include "blame.h"
@@ -6,7 +6,6 @@
 #include "rings.h"
 
 #define MAX_MODELS 16
-#define BPF_RB_NO_WAKEUP 1
 /* A phase of exploration is 2^28 ns: about a quarter of a second. */
 #define PHASE_SHIFT 28
 
@@ -56,6 +55,7 @@ struct {
 struct learning {
 	u32 models_epoch; /* never 0 */
 	u32 is_recording;
+	u32 explores;
 	u8 model_of_feed[MAX_FEEDS];
 } learning __own_cache_line;
 
@@ -153,7 +153,6 @@ static __always_inline u32 explore(u32 action, u64 now)
 __noinline int end_turn(struct learner *learner, u64 task_bytes_per_s, bool is_held, u64 now)
 {
 	struct watch *fullest = watch_at(READ_ONCE(host.fullest_feed));
-	bool is_recording = READ_ONCE(learning.is_recording);
 	struct provenance rings = {
 		.task_bytes_per_s = task_bytes_per_s,
 		.drain_bytes_per_s = READ_ONCE(host.drain_bytes_per_s),
@@ -168,7 +167,7 @@ __noinline int end_turn(struct learner *learner, u64 task_bytes_per_s, bool is_h
 	transition = &learner->transition;
 	measure(&learner->behaviour, &rings, now, settings.turn_ns, &transition->after);
 	transition->was_held = is_held;
-	if (learner->is_open && is_recording)
+	if (learner->is_open && READ_ONCE(learning.is_recording))
 		bpf_ringbuf_output(&transitions, transition, sizeof(*transition), BPF_RB_NO_WAKEUP);
 
 	learner->is_open = !is_held;
@@ -176,7 +175,7 @@ __noinline int end_turn(struct learner *learner, u64 task_bytes_per_s, bool is_h
 		return 0;
 	transition->before = transition->after;
 	infer(learner, task_bytes_per_s);
-	transition->action = is_recording ? explore(learner->answer, now) : learner->answer;
+	transition->action = READ_ONCE(learning.explores) ? explore(learner->answer, now) : learner->answer;
 	learner->behaviour.action = transition->action;
 	return 0;
 }

@@ -40,7 +40,7 @@ static __always_inline u64 configured_wait_ns(u32 queue)
 	u64 index = bounded(queue, QUEUE_SLOTS);
 
 	/* A held queue has no waiting time. This is about how long a turn takes to drain. */
-	return index < BACKBONE_QUEUES ? settings.wait_ns[index] : 4 * settings.turn_ns;
+	return index < BACKBONE_QUEUES ? host.wait_ns[index] : 4 * settings.turn_ns;
 }
 
 /* A crowded queue's waiting time and its turn shrink together, so its budget stays the same. */
@@ -48,7 +48,7 @@ static __always_inline u64 shrunk(u64 time_ns, u32 queue, u32 length)
 {
 	u64 round_ns = configured_wait_ns(queue) * length * settings.domain_count;
 
-	if (round_ns <= ROUND_NS)
+	if (round_ns <= ROUND_NS || settings.is_paper)
 		return time_ns;
 	return time_ns * ROUND_NS / round_ns;
 }
@@ -69,9 +69,10 @@ static __always_inline u64 *picked_ns_of(u32 queue)
 }
 
 /* Nobody waits for a budget while the consumer could run dry. */
-static __always_inline bool rings_have_slack(void)
+static __always_inline bool may_serve_early(void)
 {
-	return READ_ONCE(host.pressure) < PRESSURE_PACE;
+	return !settings.is_paper && !READ_ONCE(host.has_placed_tasks) &&
+	       READ_ONCE(host.pressure) < PRESSURE_PACE;
 }
 
 /* Whether an idle CPU would take a task from a waiting queue now. */
@@ -80,7 +81,7 @@ static __always_inline bool is_ready(u32 queue, u32 length, u64 now)
 	if (is_held_queue(queue))
 		return !is_held(queue - QUEUE_HELD);
 	return !is_held(GROUP_FLOODER) &&
-	       (rings_have_slack() ||
+	       (may_serve_early() ||
 		excess(now, READ_ONCE(*picked_ns_of(queue))) >= wait_ns_of(queue, length));
 }
 
@@ -121,7 +122,7 @@ static __always_inline void insert(struct task_struct *p, struct task *task, u32
 {
 	u64 dsq = dsq_of(domain, task->queue);
 
-	if (task->queue == QUEUE_PRIMARY) {
+	if (task->queue == QUEUE_PRIMARY && !settings.is_paper) {
 		rebase_vtime(task, domain);
 		dsq_insert_ordered(p, dsq, settings.slice_ns, task->vtime, flags);
 	} else if (is_held_queue(task->queue)) {
@@ -201,6 +202,6 @@ static __always_inline void find_cpu(struct task_struct *p, struct task *task, u
 		return;
 	else if (task->queue == QUEUE_FIRST)
 		preempt_for_first(p, is_waking);
-	else if (is_waking)
+	else if (is_waking && !settings.is_paper)
 		preempt_for_waker(p, task, now);
 }

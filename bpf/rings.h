@@ -139,7 +139,7 @@ static __always_inline void raise_alarm(const struct watch *watch, u32 fill)
 
 	if (!READ_ONCE(host.pacing) && is_pacing_at(pressure, false))
 		WRITE_ONCE(host.pacing, true);
-	if (level > READ_ONCE(host.level))
+	if (level > READ_ONCE(host.level) && !READ_ONCE(host.is_unguarded))
 		WRITE_ONCE(host.level, level);
 	if (pressure >= READ_ONCE(host.pressure) + PRESSURE_WATCH)
 		WRITE_ONCE(host.pressure, pressure);

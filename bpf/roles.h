@@ -3,8 +3,15 @@
 
 #include "state.h"
 
-/* A consumer that is reloading goes first, but can be held: it may flood another collector. */
-enum role { ROLE_NONE, ROLE_CONSUMER, ROLE_DAEMON, ROLE_RELOADING };
+enum role {
+	ROLE_NONE,
+	ROLE_CONSUMER,
+	ROLE_DAEMON,
+	/* A consumer that is reloading goes first, but can be held: it may flood another collector. */
+	ROLE_RELOADING,
+	/* Plus a queue's number: a load whose threads, but for the first, wait in that queue. */
+	ROLE_PLACED,
+};
 
 #define MAX_CRITICAL_CGROUPS 64
 #define MAX_CGROUP_DEPTH 16
@@ -50,7 +57,14 @@ static __always_inline bool is_exempt(struct task_struct *p, struct task *task)
 /* Ahead of every queue. Nobody else can do a per-CPU kernel thread's work. */
 static __always_inline bool goes_first(struct task_struct *p, struct task *task)
 {
-	return p->flags & PF_KTHREAD ? p->nr_cpus_allowed == 1 : role_of(p, task) != ROLE_NONE;
+	u32 role = role_of(p, task);
+
+	return p->flags & PF_KTHREAD ? p->nr_cpus_allowed == 1 : role != ROLE_NONE && role < ROLE_PLACED;
+}
+
+static __always_inline bool is_placed(struct task_struct *p, struct task *task)
+{
+	return task->role >= ROLE_PLACED && p->pid != p->tgid;
 }
 
 /*

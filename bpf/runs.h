@@ -19,7 +19,7 @@ static __always_inline u32 queue_by_rules(const struct task *task, const struct 
 	};
 
 	for (int queue = 0; queue < BACKBONE_QUEUES; queue++)
-		in.wait_ns[queue] = settings.wait_ns[queue];
+		in.wait_ns[queue] = host.wait_ns[queue];
 	return rules_queue(&in);
 }
 
@@ -37,9 +37,11 @@ static __always_inline u32 next_queue(struct task_struct *p, struct task *task, 
 
 	if (!run->at_boundary || run->exempt)
 		return prompt_queue(p, task);
-	holds = is_held(group);
-	/* The network is asked only about a task that floods, so no model can slow any other. */
-	if (learner && group == GROUP_FLOODER && READ_ONCE(host.pacing))
+	holds = run->has_made_events && is_held(group);
+	if (is_placed(p, task))
+		queue = min(task->role - ROLE_PLACED, settings.queue_count);
+	/* `learned` asks only about a task that floods, so that no model can slow any other. */
+	else if (learner && (settings.is_paper || (group == GROUP_FLOODER && READ_ONCE(host.pacing))))
 		queue = learned_queue(learner, task, holds, now);
 	else
 		queue = queue_by_rules(task, run);
@@ -84,6 +86,8 @@ static __noinline void start_run(struct task_struct *p, struct task *task, u32 c
 	run->yield_after_call = false;
 	run->bytes_past_red = 0;
 	run->unchecked = task->unchecked;
+	run->has_made_events = task->unchecked;
+	run->takes_turns = !run->exempt && (settings.is_paper || is_placed(p, task));
 	judge(p, task, run, now);
 	run->active = true;
 }

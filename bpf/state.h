@@ -38,17 +38,16 @@ enum queue {
 
 /* Fixed before the scheduler loads. */
 const volatile struct settings {
-	u64 wait_ns[BACKBONE_QUEUES];
 	u64 slice_ns;
 	u64 turn_ns;
 	u64 max_wait_ns;
 	u64 stall_timeout_ns;
 	u32 hold_on_stall;
-	u32 learns; /* the policy is `learned` */
+	u32 learns;   /* the policy is `learned` or `paper` */
+	u32 is_paper; /* FIFO queues with strict budgets, and every task is asked about */
 	u32 queue_count; /* not counting the primary */
 	u32 cpu_count;
 	u32 domain_count;
-	u32 padding;
 	u16 domain_of_cpu[MAX_CPUS];
 	u16 next_cpu_in_domain[MAX_CPUS];
 	u16 cpus_in_domain[MAX_DOMAINS];
@@ -65,6 +64,9 @@ struct host {
 	u64 drain_bytes_per_s;
 	u64 hold_ns;
 	u64 red_ns;
+	u64 wait_ns[BACKBONE_QUEUES];
+	u32 is_unguarded;
+	u32 has_placed_tasks; /* waiting times are being measured, so no queue is served early */
 } host __own_cache_line;
 
 /* Written by any CPU, but only while a ring is under pressure. */
@@ -103,7 +105,9 @@ struct run {
 	u8 at_boundary;	     /* it was stopped outside the kernel */
 	u8 yield_after_call;
 	u8 unchecked; /* it has made events since its last chance to be stopped */
-	u8 padding;
+	u8 has_made_events;
+	u8 takes_turns; /* it is stopped after each, whatever it does */
+	u8 padding[7];
 };
 
 struct cpu {
@@ -116,7 +120,7 @@ struct cpu {
 	u64 holds;
 	u64 inferences, inferences_saved;
 	u32 overdue_is_next;
-	u32 padding[15];
+	u32 padding[13];
 } cpus[MAX_CPUS] __own_cache_line;
 
 struct task {

@@ -100,7 +100,7 @@ __noinline u64 update_guard(u64 now, u64 elapsed_ns)
 		host.hold_ns += elapsed_ns;
 	if (host.level == LEVEL_RED)
 		host.red_ns += elapsed_ns;
-	WRITE_ONCE(host.level, survey.level);
+	WRITE_ONCE(host.level, READ_ONCE(host.is_unguarded) ? LEVEL_OPEN : survey.level);
 	WRITE_ONCE(host.pressure, survey.pressure);
 	WRITE_ONCE(host.pacing, is_pacing_at(survey.pressure, host.pacing));
 	WRITE_ONCE(host.drain_bytes_per_s, drain);
@@ -127,7 +127,7 @@ __noinline int wake_for_queue(u32 domain, u32 queue, u64 now)
 	if (is_waiting_queue(queue) && !is_ready(queue, length, now)) {
 		if (!sweep_is_due(domain, now))
 			return true;
-	} else if (queue >= QUEUE_HELD || rings_have_slack()) {
+	} else if (queue >= QUEUE_HELD || may_serve_early()) {
 		wakes = WAKES_PER_QUEUE;
 	}
 

@@ -1,5 +1,6 @@
 //! The `aegis` command.
 
+mod calibrate;
 mod doctor;
 mod model;
 mod output;
@@ -60,7 +61,9 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
-    /// Record the learned policy's decisions, or learn a model from a recording
+    /// Load the host for a few minutes, to find the queues' waiting times
+    Calibrate,
+    /// Learn a model from the running host, and install it if it is better
     Train(train::Flags),
     /// Inspect a model of the learned policy, or swap one in
     #[command(subcommand)]
@@ -117,6 +120,7 @@ fn execute(command: Command) -> Result<bool> {
             });
             run::run(config, adapters(), on_demand)
         }
+        Command::Calibrate => calibrate::run(),
         Command::Train(flags) => train::run(&flags),
         Command::Model(ModelCommand::Show { file }) => model::show(file.as_deref()),
         Command::Model(ModelCommand::Load { file }) => model::load(&file),

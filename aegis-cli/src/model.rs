@@ -1,11 +1,10 @@
 //! `aegis model`.
 
 use std::fmt;
-use std::fs;
-use std::io::Write;
 use std::path::Path;
 use std::time::Duration;
 
+use aegis_feed::storage::write_atomically;
 use aegis_feed::text::printable;
 use aegis_feed::{Client, ClientError, SOCKET_PATH};
 use aegis_learn::Model;
@@ -24,25 +23,6 @@ const RATES: std::ops::RangeInclusive<i32> = -4..=4;
 pub fn built_in() -> Result<Vec<Model>> {
     let read = |(name, bytes): (&str, &[u8])| Ok(Model::from_bytes(name, bytes)?);
     BUILT_IN.into_iter().map(read).collect()
-}
-
-/// A reader sees the old file or the new one, even after a crash.
-pub fn write_atomically(path: &Path, model: &Model) -> Result<()> {
-    let write = || -> std::io::Result<()> {
-        let folder = path
-            .parent()
-            .filter(|it| !it.as_os_str().is_empty())
-            .unwrap_or(Path::new("."));
-        let permissions = std::os::unix::fs::PermissionsExt::from_mode(0o644);
-        let mut file = tempfile::Builder::new()
-            .permissions(permissions)
-            .tempfile_in(folder)?;
-        file.write_all(&model.to_bytes())?;
-        file.as_file().sync_all()?;
-        file.persist(path)?;
-        fs::File::open(folder)?.sync_all()
-    };
-    write().with_context(|| format!("cannot write {}", path.display()))
 }
 
 /// A typical task of the recording, but for its rate and the fill, and the backlog that goes with that.
@@ -132,9 +112,7 @@ pub fn load(path: &Path) -> Result<bool> {
     let model = Model::read(path)?;
     let collector = &model.setting.collector;
     let kept = models::path_for(collector);
-    fs::create_dir_all(models::FOLDER)
-        .with_context(|| format!("cannot make {}", models::FOLDER))?;
-    write_atomically(&kept, &model)?;
+    write_atomically(&kept, &model.to_bytes())?;
     let outcome = match Client::connect(SOCKET_PATH).and_then(|daemon| daemon.load_model(collector))
     {
         Ok(true) => "it is in use",

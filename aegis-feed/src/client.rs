@@ -90,7 +90,16 @@ impl Client {
 
     /// Asks for the scheduler's state.
     pub fn status(&self) -> Result<Status, ClientError> {
-        match self.ask(&Request::Status, &[])? {
+        self.status_after(&Request::Status)
+    }
+
+    /// Has the daemon take up the calibration that is kept, and returns its state then.
+    pub fn load_calibration(&self) -> Result<Status, ClientError> {
+        self.status_after(&Request::LoadCalibration)
+    }
+
+    fn status_after(&self, request: &Request) -> Result<Status, ClientError> {
+        match self.ask(request, &[])? {
             (Reply::Status(status), _) => Ok(*status),
             _ => Err(ClientError::Unexpected),
         }
@@ -129,6 +138,18 @@ impl Client {
             (Reply::Recording, mut rings) => rings.pop().ok_or(ClientError::Unexpected),
             _ => Err(ClientError::Unexpected),
         }
+    }
+
+    /// See [`Request::Judge`].
+    pub fn judge(&self, candidate: Option<&str>) -> Result<(), ClientError> {
+        let candidate = candidate.map(Into::into);
+        self.ask(&Request::Judge { candidate }, &[]).map(drop)
+    }
+
+    /// See [`Request::Place`].
+    pub fn place(&self, queue: usize, wait: std::time::Duration) -> Result<(), ClientError> {
+        let wait_ns = wait.as_nanos() as u64;
+        self.ask(&Request::Place { queue, wait_ns }, &[]).map(drop)
     }
 
     fn ask(

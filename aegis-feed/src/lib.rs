@@ -16,6 +16,7 @@ pub mod log;
 pub mod protocol;
 pub mod starter;
 pub mod status;
+pub mod storage;
 pub mod text;
 pub mod transport;
 
@@ -26,5 +27,7 @@ pub use protocol::{Counter, Counters, Descriptors, Offer, Registration, Source};
 
 /// Where the daemon listens.
 pub const SOCKET_PATH: &str = "/run/aegis/aegis.sock";
+/// Where models, the calibration and the like are kept.
+pub const STATE_DIR: &str = "/var/lib/aegis";
 /// Where the daemon pins feeds.
 pub const PIN_DIR: &str = "/sys/fs/bpf/aegis";

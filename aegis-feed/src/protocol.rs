@@ -130,6 +130,21 @@ pub enum Request {
     },
     /// The learned policy's transitions. It explores for as long as the connection is open.
     Record,
+    /// After [`Request::Record`]: stops exploring, so that the transitions show a model's worth.
+    Judge {
+        /// The collector whose model in training decides. Left out, the models in use do.
+        #[serde(default)]
+        candidate: Option<String>,
+    },
+    /// For as long as the connection is open, the caller's threads but the first wait in one queue.
+    Place {
+        /// A non-primary queue, from 1.
+        queue: usize,
+        /// Its waiting time meanwhile.
+        wait_ns: u64,
+    },
+    /// Takes up the calibration that is kept. The answer is the [`Status`].
+    LoadCalibration,
 }
 
 /// The daemon's answer.
@@ -150,6 +165,8 @@ pub enum Reply {
     },
     /// The ring of transitions comes with this message.
     Recording,
+    /// Answers a request that has nothing to return.
+    Done,
     /// Nothing was changed.
     Refused {
         /// The cause and the cure.

@@ -30,12 +30,16 @@ pub struct Status {
     pub inferences: u64,
     /// How often the delta function has spared it that.
     pub inferences_saved: u64,
-    /// Whether it is exploring, for `aegis train --record`.
+    /// Whether it reports its decisions to `aegis train`.
     pub recording: bool,
     /// How many floods have been slowed.
     pub floods: u64,
     /// The latest of them.
     pub flood: Option<FloodStatus>,
+    /// How long a flooding task runs at a time.
+    pub turn_ns: u64,
+    /// Where the waiting times come from: `default`, `calibration` or `config`.
+    pub waits_from: String,
     /// The non-primary queues.
     pub queues: Vec<QueueStatus>,
     /// The cache domains, each with its own queues.

@@ -142,6 +142,14 @@ impl Network {
         network.neurons.iter().all(is_in_range).then_some(network)
     }
 
+    /// One that picks the same queue for every task, to compare a model with.
+    pub fn constant(action: usize) -> Self {
+        Self {
+            neurons: Box::new([Neuron::default(); HIDDEN]),
+            output_biases: from_fn(|at| (at == action).into()),
+        }
+    }
+
     /// Every weight and bias at one end of its range, where the kernel's lanes are nearest to overflow.
     #[doc(hidden)]
     pub fn extremes() -> impl Iterator<Item = Self> {

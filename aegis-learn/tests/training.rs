@@ -67,3 +67,28 @@ fn a_recording_that_is_too_short_is_refused_with_its_length() {
     let error = Training::new(&world(999), 1).err().unwrap();
     assert!(error.to_string().contains("999 transitions"), "{error}");
 }
+
+#[test]
+fn a_training_goes_on_from_its_checkpoint_and_from_no_other() {
+    let (recording, file) = (world(2000), tempfile::NamedTempFile::new().unwrap());
+    let mut training = Training::new(&recording, 1).unwrap();
+    let [first, _, third] = [0; 3].map(|_| training.next().unwrap());
+    std::fs::write(&file, training.checkpoint()).unwrap();
+
+    let mut resumed = Training::new(&recording, 1).unwrap();
+    resumed.resume(file.path()).unwrap();
+    assert_eq!(resumed.epochs(), 3);
+    let fourth = resumed.next().unwrap();
+    assert!(fourth.model.origin.epochs == 4 && fourth.loss < third.loss && third.loss < first.loss);
+
+    let refusal = |seed| {
+        Training::new(&recording, seed)
+            .unwrap()
+            .resume(file.path())
+            .unwrap_err()
+            .to_string()
+    };
+    assert!(refusal(2).contains("another recording or seed"));
+    std::fs::write(&file, &training.checkpoint()[..9000]).unwrap();
+    assert!(refusal(1).contains("corrupt"));
+}

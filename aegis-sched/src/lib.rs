@@ -2,6 +2,7 @@
 //!
 //! It knows no collector by name. [`run`] takes the adapters that recognise them.
 
+pub mod calibration;
 mod cgroups;
 pub mod config;
 mod daemon;
@@ -10,6 +11,7 @@ pub mod doctor;
 mod feeds;
 mod floods;
 mod kernel_log;
+mod learning;
 mod listener;
 pub mod models;
 mod privilege;
@@ -17,6 +19,7 @@ mod scheduler;
 mod server;
 mod skeleton;
 mod topology;
+mod waits;
 
 pub use daemon::{run, run_on_demand};
 pub use listener::refuse_waiting_clients;

@@ -14,17 +14,27 @@ use crate::skeleton::{load, store};
 
 /// Where `aegis model load` keeps a model, as `<collector>.model`.
 pub const FOLDER: &str = "/var/lib/aegis/models";
-/// As in `bpf/learned.h`.
-const MAX_MODELS: usize = 16;
+/// The last of the places in `bpf/learned.h`, which is for a model that is being judged.
+const CANDIDATE_PLACE: usize = 15;
 
 /// Where the model for a collector is kept.
 pub fn path_for(collector: &str) -> PathBuf {
     Path::new(FOLDER).join(format!("{collector}.model"))
 }
 
-/// The models in the kernel, by their place there. The first serves a collector that has none.
+/// Where `aegis train` keeps a collector's model until it has been judged, beside its other work.
+pub fn candidate_path(collector: &str) -> PathBuf {
+    Path::new(aegis_feed::STATE_DIR).join(format!("training/{collector}/candidate.model"))
+}
+
+/// The models in the kernel.
 #[derive(Default)]
-pub(crate) struct Models(Vec<Model>);
+pub(crate) struct Models {
+    /// By their place there. The first serves a collector that has none.
+    installed: Vec<Model>,
+    /// The collector whose candidate is being judged.
+    candidate: Option<String>,
+}
 
 fn stored_paths() -> Result<Vec<PathBuf>> {
     let entries = match fs::read_dir(FOLDER) {
@@ -68,7 +78,7 @@ fn put_in_kernel(scheduler: &mut Scheduler, place: usize, model: &Model) -> Resu
 
 impl Models {
     fn place_of(&self, collector: &str) -> Option<usize> {
-        self.0
+        self.installed
             .iter()
             .position(|model| model.setting.collector == collector)
     }
@@ -77,15 +87,15 @@ impl Models {
     pub fn install(&mut self, scheduler: &mut Scheduler, model: Model) -> Result<()> {
         let place = self
             .place_of(&model.setting.collector)
-            .unwrap_or(self.0.len());
+            .unwrap_or(self.installed.len());
         ensure!(
-            place < MAX_MODELS,
-            "there are {MAX_MODELS} models already; remove one from {FOLDER}, and restart Aegis"
+            place < CANDIDATE_PLACE,
+            "there are {CANDIDATE_PLACE} models already; remove one from {FOLDER}, and restart Aegis"
         );
         put_in_kernel(scheduler, place, &model).context("the kernel refused the model")?;
-        match self.0.get_mut(place) {
+        match self.installed.get_mut(place) {
             Some(old) => *old = model,
-            None => self.0.push(model),
+            None => self.installed.push(model),
         }
         Ok(())
     }
@@ -97,10 +107,6 @@ impl Models {
 
     /// The built-in models, and over them the stored ones. One that cannot be used is passed over.
     pub fn start(scheduler: &mut Scheduler, built_in: &[Model]) -> Result<Self> {
-        ensure!(
-            !built_in.is_empty(),
-            "the learned policy has no model; use `--policy rules`"
-        );
         let mut models = Self::default();
         for model in built_in {
             models.install(scheduler, model.clone())?;
@@ -113,9 +119,33 @@ impl Models {
         Ok(models)
     }
 
+    /// Has a collector's candidate serve the feeds that it would if it were installed, or none.
+    pub fn set_candidate(
+        &mut self,
+        scheduler: &mut Scheduler,
+        collector: Option<&str>,
+    ) -> Result<()> {
+        if let Some(collector) = collector {
+            put_in_kernel(
+                scheduler,
+                CANDIDATE_PLACE,
+                &Model::read(&candidate_path(collector))?,
+            )?;
+        }
+        self.candidate = collector.map(Into::into);
+        Ok(())
+    }
+
+    pub fn drop_candidate(&mut self) {
+        self.candidate = None;
+    }
+
     /// Has a feed's model decide while it is the fullest.
     pub fn assign(&self, scheduler: &mut Scheduler, slot: usize, name: &str) {
-        let place = self.place_of(name).unwrap_or(0);
+        let place = match &self.candidate {
+            Some(it) if it == name || self.candidate == self.name_for(name) => CANDIDATE_PLACE,
+            _ => self.place_of(name).unwrap_or(0),
+        };
         store(
             &mut scheduler.state_mut().learning.model_of_feed[slot],
             place as u8,
@@ -124,7 +154,7 @@ impl Models {
 
     /// The name of the model that serves a collector.
     pub fn name_for(&self, collector: &str) -> Option<String> {
-        let model = self.0.get(self.place_of(collector).unwrap_or(0))?;
+        let model = self.installed.get(self.place_of(collector).unwrap_or(0))?;
         Some(model.setting.collector.clone())
     }
 }

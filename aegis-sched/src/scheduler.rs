@@ -22,10 +22,24 @@ use crate::{kernel_log, topology};
 /// `enum role` in `bpf/roles.h`.
 #[derive(Clone, Copy)]
 pub enum Role {
-    None = 0,
-    Consumer = 1,
-    Daemon = 2,
-    Reloading = 3,
+    None,
+    Consumer,
+    Daemon,
+    Reloading,
+    /// In this queue.
+    Placed(usize),
+}
+
+impl Role {
+    fn number(self) -> u32 {
+        match self {
+            Self::None => 0,
+            Self::Consumer => 1,
+            Self::Daemon => 2,
+            Self::Reloading => 3,
+            Self::Placed(queue) => 4 + queue as u32,
+        }
+    }
 }
 
 /// The scheduler, loaded into the kernel. Dropping it brings back the default scheduler.
@@ -35,6 +49,7 @@ pub struct Scheduler {
     pub skel: AegisSkel<'static>,
     domains: Vec<Vec<u32>>,
     waits: Vec<Duration>,
+    primary_bound: Duration,
     critical_cgroups: BTreeSet<u64>,
 }
 
@@ -43,17 +58,14 @@ fn nanos(time: Duration) -> u64 {
 }
 
 fn write_settings(settings: &mut types::settings, config: &Config, domains: &[Vec<u32>]) {
-    let waits = [&config.primary_bound].into_iter().chain(&config.waits);
-    for (wait_ns, wait) in settings.wait_ns.iter_mut().zip(waits) {
-        *wait_ns = nanos(*wait);
-    }
     settings.queue_count = config.waits.len() as u32;
     settings.slice_ns = nanos(config.slice);
     settings.turn_ns = nanos(config.turn);
     settings.max_wait_ns = nanos(config.max_wait);
     settings.stall_timeout_ns = nanos(config.stall_timeout);
     settings.hold_on_stall = (config.on_stall == OnStall::Hold).into();
-    settings.learns = (config.policy == Policy::Learned).into();
+    settings.learns = (config.policy != Policy::Rules).into();
+    settings.is_paper = (config.policy == Policy::Paper).into();
     settings.domain_count = domains.len() as u32;
     for (domain, cpus) in domains.iter().enumerate() {
         settings.cpu_count += cpus.len() as u32;
@@ -138,7 +150,13 @@ impl Scheduler {
             links: Vec::new(),
             skel: open.load().map_err(explained)?,
             domains,
-            waits: config.waits.clone(),
+            waits: Vec::new(),
+            // The paper's primary queue runs only when no other is eligible.
+            primary_bound: if config.policy == Policy::Paper {
+                Duration::ZERO
+            } else {
+                config.primary_bound
+            },
             critical_cgroups: BTreeSet::new(),
         })
     }
@@ -192,19 +210,28 @@ impl Scheduler {
 
     /// Gives a role to every thread of a process.
     pub fn set_role(&mut self, pidfd: BorrowedFd<'_>, role: Role) -> Result<()> {
-        let (key, value) = (pidfd.as_raw_fd().to_ne_bytes(), (role as u32).to_ne_bytes());
+        let (key, value) = (pidfd.as_raw_fd().to_ne_bytes(), role.number().to_ne_bytes());
         self.skel.maps.roles.update(&key, &value, MapFlags::ANY)?;
         let epoch = &mut self.state_mut().host.roles_epoch;
         store(epoch, load(epoch).wrapping_add(1));
         Ok(())
     }
 
-    /// Has the learned policy explore and report its transitions, or stop.
-    pub fn set_recording(&mut self, is_recording: bool) {
-        store(
-            &mut self.state_mut().learning.is_recording,
-            is_recording.into(),
-        );
+    /// Sets each non-primary queue's waiting time. With tasks placed, none is served early.
+    pub fn set_waits(&mut self, waits: Vec<Duration>, has_placed_tasks: bool) {
+        let all = [self.primary_bound]
+            .into_iter()
+            .chain(waits.iter().copied());
+        let host = &mut self.state_mut().host;
+        for (wait_ns, wait) in host.wait_ns.iter_mut().zip(all) {
+            store(wait_ns, nanos(wait));
+        }
+        store(&mut host.has_placed_tasks, has_placed_tasks.into());
+        self.waits = waits;
+    }
+
+    pub fn set_guard(&mut self, is_on: bool) {
+        store(&mut self.state_mut().host.is_unguarded, (!is_on).into());
     }
 
     /// Says which cgroups keep a budget at the red mark.

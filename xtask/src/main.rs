@@ -46,9 +46,16 @@ enum Task {
         /// Compare the policies instead
         #[arg(long)]
         policies: bool,
+        /// Compare the shipped model with constant ones instead, under `--policy paper`
+        #[arg(long, conflicts_with = "policies")]
+        paper: bool,
     },
-    /// Record in the guest, and train the shipped model again
-    Train,
+    /// Record in the guest, and train a shipped model again
+    Train {
+        /// Whose model. eAudit's needs AEGIS_TEST_EAUDIT
+        #[arg(default_value = "sysdig", value_parser = ["sysdig", "eaudit"])]
+        collector: String,
+    },
     /// Run a shell command in the guest, with `aegis` and `aegis-rig` on its path
     Guest {
         /// The kernel to boot
@@ -62,15 +69,16 @@ enum Task {
     },
 }
 
-/// Runs `aegis-rig <name>` in the usual guest, and keeps what it writes in `target/<name>`.
-fn run_rig(name: &str) -> Result<()> {
+/// Runs `aegis-rig <name> ...` in the usual guest, and keeps what it writes in `target/<name>`.
+fn run_rig(words: &str) -> Result<()> {
+    let name = words.split(' ').next().unwrap_or(words);
     let tree = setup::guest(&[Kernel::V6_18])?;
     let programs = cargo::programs(Profile::Release)?;
     guest::run(
         &tree,
         &Machine::default(),
         &programs,
-        &format!("aegis-rig {name} /job/out"),
+        &format!("aegis-rig {words} /job/out"),
     )?;
     let kept = cargo::workspace().join("target").join(name);
     fs::create_dir_all(&kept)?;
@@ -84,12 +92,17 @@ fn run_rig(name: &str) -> Result<()> {
 }
 
 /// Emulation is slow, so only the recording is made in the guest.
-fn train() -> Result<()> {
-    run_rig("lessons")?;
+fn train(collector: &str) -> Result<()> {
+    anyhow::ensure!(
+        collector != outside::EAUDIT.name || outside::EAUDIT.folder()?.is_some(),
+        "set {} to the folder of a built eAudit; see CONTRIBUTING.md",
+        outside::EAUDIT.variable
+    );
+    run_rig(&format!("lessons {collector}"))?;
     let mut aegis = cargo::command(&["run", "--release", "--locked", "--bin=aegis", "--", "train"]);
     process::run(aegis.args([
-        "--from=target/lessons/sysdig.recording",
-        "--output=models/sysdig.model",
+        format!("--from=target/lessons/{collector}.recording"),
+        format!("--output=models/{collector}.model"),
     ]))
 }
 
@@ -97,8 +110,10 @@ fn execute(task: Task) -> Result<()> {
     match task {
         Task::Setup => setup::host(),
         Task::Demo => run_rig("demo"),
-        Task::Bench { policies } => run_rig(if policies { "policies" } else { "bench" }),
-        Task::Train => train(),
+        Task::Bench { policies: true, .. } => run_rig("policies"),
+        Task::Bench { paper: true, .. } => run_rig("paper"),
+        Task::Bench { .. } => run_rig("bench"),
+        Task::Train { collector } => train(&collector),
         Task::Test { full, filter } => suite::run(full, filter.as_deref()),
         Task::Guest {
             kernel,

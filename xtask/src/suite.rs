@@ -68,6 +68,7 @@ fn sessions() -> Vec<Session> {
         quick(on(Kernel::BadBtf), &["refusals::with_malformed_btf"]),
         quick(isolated, &["refusals::with_isolcpus"]),
         full(usual, &["long_floods::"]),
+        full(usual, &["features::", "paper::", "training::"]),
         opt_in(FALCO, &["real_falco::"]),
         opt_in(EAUDIT, &["real_eaudit::"]),
         full(Machine { cpus: 1, ..usual }, &["any_kernel::"]),

@@ -20,7 +20,7 @@ const DEFAULT_MIRROR: &str = "http://deb.debian.org/debian";
 /// Debian 12's QEMU panics a guest when a scheduler attaches, so the tree brings its own.
 const PACKAGES: &str = "mount,procps,iproute2,bpftool,curl,qemu-system-x86,virtiofsd";
 /// What the tests run beside Aegis.
-const TOOLS: &[&str] = &["binutils", "systemd", "time"];
+const TOOLS: &[&str] = &["binutils", "stress-ng", "systemd", "time"];
 /// Shows the tree at its own /mnt, free of the mounts that follow, for the guest to use as root.
 const ENTER: &str = r#"tree=$1; shift; mount --bind "$tree" "$tree/mnt" &&
     mount --rbind /dev "$tree/dev" && mount -t proc proc "$tree/proc" && exec chroot "$tree" "$@""#;

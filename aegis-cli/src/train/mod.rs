@@ -1,34 +1,46 @@
-//! `aegis train`: records a host's transitions, or learns a model from a recording.
+//! `aegis train`: learns from the running host, or does one half of that.
 
+mod live;
 mod record;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use aegis_feed::storage::write_atomically;
+use aegis_feed::text::is_feed_name;
 use aegis_learn::Recording;
-use aegis_learn::train::Training;
+use aegis_learn::train::{MIN_TRANSITIONS, Training};
 use anyhow::{Context, Result, ensure};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-use crate::{model, output};
+use crate::output;
+use record::Recorder;
 
 /// The flags of `aegis train`.
 #[derive(clap::Args)]
-#[command(group = clap::ArgGroup::new("step").required(true).args(["record", "from"]))]
 pub struct Flags {
-    /// Explore under the guard, and write the transitions to a new file, until Ctrl-C
-    #[arg(long, value_name = "FILE")]
+    /// Only record: explore under the guard, and write the transitions to a new file, until Ctrl-C
+    #[arg(long, value_name = "FILE", conflicts_with = "from")]
     record: Option<PathBuf>,
     /// The collector that the model is to serve [default: the one whose model is in use]
     #[arg(long, value_name = "NAME", conflicts_with = "from")]
     collector: Option<String>,
-    /// Learn from a recording. This needs no daemon and no privilege
+    /// Only learn, from a recording. This needs no daemon and no privilege
     #[arg(long, value_name = "FILE", requires = "output")]
     from: Option<PathBuf>,
-    /// Where to write the model, after each epoch
-    #[arg(long, value_name = "FILE", conflicts_with = "record")]
+    /// Where --from writes the model, after each epoch
+    #[arg(
+        long,
+        value_name = "FILE",
+        requires = "from",
+        conflicts_with = "record"
+    )]
     output: Option<PathBuf>,
+    /// How many transitions to record before learning
+    #[arg(long, default_value_t = 50_000, conflicts_with_all = ["record", "from"],
+          value_parser = clap::value_parser!(u64).range(MIN_TRANSITIONS as u64..=Recording::MAX_TRANSITIONS))]
+    transitions: u64,
     /// For how many epochs to learn
     #[arg(long, default_value_t = 60, value_parser = clap::value_parser!(u32).range(1..), conflicts_with = "record")]
     epochs: u32,
@@ -37,44 +49,90 @@ pub struct Flags {
     seed: u64,
 }
 
-fn learn(from: &Path, to: &Path, flags: &Flags, is_interrupted: &AtomicBool) -> Result<bool> {
+/// Whether a signal has come.
+#[derive(Default)]
+struct Interrupt(Arc<AtomicBool>);
+
+impl Interrupt {
+    fn has_come(&self) -> bool {
+        self.0.load(Relaxed)
+    }
+}
+
+/// Learns until there have been `epochs`, or a signal comes. Writes the files after each epoch.
+fn learn(
+    training: &mut Training<'_>,
+    epochs: u32,
+    to: &Path,
+    checkpoint: Option<&Path>,
+    interrupt: &Interrupt,
+) -> Result<()> {
+    output::print(false, &(), "epoch     loss    value  INT4 agrees\n")?;
+    while training.epochs() < epochs && !interrupt.has_come() {
+        let epoch = training.next().context("training has ended")?;
+        write_atomically(to, &epoch.model.to_bytes())?;
+        if let Some(path) = checkpoint {
+            write_atomically(path, &training.checkpoint())?;
+        }
+        let (origin, loss, value) = (&epoch.model.origin, epoch.loss, epoch.value);
+        let percent = 100.0 * origin.agreement;
+        output::print(
+            false,
+            &(),
+            format!(
+                "{:5} {loss:8.5} {value:8.4} {percent:11.1}%\n",
+                origin.epochs
+            ),
+        )?;
+    }
+    Ok(())
+}
+
+fn learn_from(from: &Path, to: &Path, flags: &Flags, interrupt: &Interrupt) -> Result<()> {
     let recording = Recording::read(from)?;
     ensure!(
         to.canonicalize().ok() != Some(from.canonicalize()?),
         "the model would replace the recording; give --output another file"
     );
-    let training =
+    let mut training =
         Training::new(&recording, flags.seed).with_context(|| from.display().to_string())?;
-    output::print(false, &(), "epoch     loss    value  INT4 agrees\n")?;
-    for epoch in training.take(flags.epochs as usize) {
-        model::write_atomically(to, &epoch.model)?;
-        let (origin, loss, value) = (&epoch.model.origin, epoch.loss, epoch.value);
-        let line = format!(
-            "{:5} {loss:8.5} {value:8.4} {:11.1}%\n",
-            origin.epochs,
-            100.0 * origin.agreement
-        );
-        output::print(false, &(), line)?;
-        ensure!(
-            !is_interrupted.load(Relaxed),
-            "interrupted; {} has the model of epoch {}",
-            to.display(),
-            origin.epochs
-        );
-    }
-    Ok(true)
+    learn(&mut training, flags.epochs, to, None, interrupt)?;
+    let epochs = training.epochs();
+    ensure!(epochs > 0, "interrupted before the first epoch");
+    ensure!(
+        epochs == flags.epochs,
+        "interrupted; {} has the model of epoch {epochs}",
+        to.display()
+    );
+    Ok(())
+}
+
+fn record(path: &Path, flags: &Flags, interrupt: &Interrupt) -> Result<()> {
+    let recorder = Recorder::start()?;
+    let setting = record::setting(&recorder.daemon, flags.collector.as_deref())?;
+    let file = record::create(path, &setting)?;
+    eprintln!(
+        "Recording for {}, until Ctrl-C. Only floods make transitions.",
+        setting.collector
+    );
+    let count = recorder.append(file, path, 0, Recording::MAX_TRANSITIONS, interrupt)?;
+    eprintln!("{} has {count} transitions.", path.display());
+    Ok(())
 }
 
 pub fn run(flags: &Flags) -> Result<bool> {
-    let is_interrupted = Arc::new(AtomicBool::new(false));
+    ensure!(
+        flags.collector.as_deref().is_none_or(is_feed_name),
+        "--collector must be 1 to 31 letters, digits, `-` or `_`"
+    );
+    let interrupt = Interrupt::default();
     for signal in [SIGINT, SIGTERM, SIGHUP] {
-        signal_hook::flag::register(signal, is_interrupted.clone())?;
+        signal_hook::flag::register(signal, interrupt.0.clone())?;
     }
     match (&flags.record, &flags.from, &flags.output) {
-        (Some(path), ..) => {
-            record::record(path, flags.collector.as_deref(), &is_interrupted).map(|()| true)
-        }
-        (_, Some(from), Some(to)) => learn(from, to, flags, &is_interrupted),
-        _ => unreachable!("the flags' rules admit nothing else"),
+        (Some(path), ..) => record(path, flags, &interrupt),
+        (_, Some(from), Some(to)) => learn_from(from, to, flags, &interrupt),
+        _ => live::train(flags, &interrupt),
     }
+    .map(|()| true)
 }

@@ -1,82 +1,111 @@
-//! Copies transitions from the scheduler's ring to a file.
+//! Reads transitions from the scheduler's ring, and writes them to a recording.
 
 use std::fs::File;
 use std::io::Write;
 use std::os::fd::AsFd;
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::mpsc;
+use std::sync::mpsc::{self, Receiver};
 use std::time::{Duration, Instant};
 
 use aegis_feed::bpf::MapInfo;
-use aegis_feed::text::is_feed_name;
 use aegis_feed::{Client, SOCKET_PATH};
 use aegis_learn::{Recording, Setting, Transition};
-use anyhow::{Context, Result, ensure};
-use libbpf_rs::{MapHandle, RingBufferBuilder};
+use anyhow::{Context, Result};
+use libbpf_rs::{MapHandle, RingBuffer, RingBufferBuilder};
+
+use super::Interrupt;
 
 const PERIOD: Duration = Duration::from_millis(200);
 const PROGRESS_PERIOD: Duration = Duration::from_secs(10);
 
-/// Records until it is interrupted, or the file is full. Whatever ends it, the file can be used.
-pub fn record(path: &Path, collector: Option<&str>, is_interrupted: &AtomicBool) -> Result<()> {
-    ensure!(
-        collector.is_none_or(is_feed_name),
-        "--collector must be 1 to 31 letters, digits, `-` or `_`"
-    );
-    let daemon = Client::connect(SOCKET_PATH)?;
-    let ring = MapHandle::from_map_id(MapInfo::of(daemon.record()?.as_fd())?.id)?;
+fn cannot_write(path: &Path) -> String {
+    format!("cannot write {}", path.display())
+}
+
+/// How the daemon is set now, for a collector, or else the one whose model is in use.
+pub fn setting(daemon: &Client, collector: Option<&str>) -> Result<Setting> {
     let status = daemon.status()?;
-    let in_use = status
-        .feeds
-        .first()
-        .context("no collector is protected, so there is nothing to record; start one")?;
-    let collector = collector
-        .or(in_use.model.as_deref())
-        .unwrap_or(&in_use.name);
-    let setting = Setting::new(
+    let feed = status.feeds.first();
+    let feed =
+        feed.context("no collector is protected, so there is nothing to record; start one")?;
+    let collector = collector.or(feed.model.as_deref()).unwrap_or(&feed.name);
+    Ok(Setting::new(
         collector,
         status.queues.iter().map(|queue| queue.wait_ns).collect(),
-    );
+    ))
+}
 
-    let cannot_write = || format!("cannot write {}", path.display());
-    let mut file = File::create_new(path).with_context(cannot_write)?;
-    file.write_all(&Recording::head(&setting))
-        .with_context(cannot_write)?;
-    let (sender, received) = mpsc::channel();
-    let mut reader = RingBufferBuilder::new();
-    reader.add(&ring, move |bytes| {
-        sender
-            .send(Transition::from_bytes(bytes))
-            .map_or(-1, |()| 0)
-    })?;
-    let reader = reader.build()?;
-    // What an earlier recorder left is of another time.
-    reader.consume()?;
-    received.try_iter().for_each(drop);
+/// A new recording.
+pub fn create(path: &Path, setting: &Setting) -> Result<File> {
+    let mut file = File::create_new(path).with_context(|| cannot_write(path))?;
+    file.write_all(&Recording::head(setting))
+        .with_context(|| cannot_write(path))?;
+    Ok(file)
+}
 
-    eprintln!("Recording for {collector}, until Ctrl-C. Only floods make transitions.");
-    let (mut count, mut shown) = (0, Instant::now());
-    while !is_interrupted.load(Relaxed) && count < Recording::MAX_TRANSITIONS {
-        std::thread::sleep(PERIOD);
-        reader.consume()?;
-        let bytes: Vec<u8> = received
-            .try_iter()
-            .flatten()
-            .flat_map(|it| it.to_bytes())
-            .collect();
-        file.write_all(&bytes).with_context(cannot_write)?;
-        count += (bytes.len() / Transition::BYTES) as u64;
-        // The daemon explores for as long as this connection is in use.
-        daemon
-            .status()
-            .with_context(|| format!("{} has {count} transitions", path.display()))?;
-        if shown.elapsed() >= PROGRESS_PERIOD {
-            shown = Instant::now();
-            eprintln!("{count} transitions");
-        }
+/// The scheduler explores, under the guard, for as long as this is in use.
+pub struct Recorder {
+    pub daemon: Client,
+    reader: RingBuffer<'static>,
+    received: Receiver<Option<Transition>>,
+    _ring: MapHandle,
+}
+
+impl Recorder {
+    pub fn start() -> Result<Self> {
+        let daemon = Client::connect(SOCKET_PATH)?;
+        let ring = MapHandle::from_map_id(MapInfo::of(daemon.record()?.as_fd())?.id)?;
+        let (sender, received) = mpsc::channel();
+        let mut reader = RingBufferBuilder::new();
+        reader.add(&ring, move |bytes| {
+            sender
+                .send(Transition::from_bytes(bytes))
+                .map_or(-1, |()| 0)
+        })?;
+        let recorder = Self {
+            daemon,
+            reader: reader.build()?,
+            received,
+            _ring: ring,
+        };
+        // What an earlier recorder left is of another time.
+        recorder.next_batch()?;
+        Ok(recorder)
     }
-    file.sync_all().with_context(cannot_write)?;
-    eprintln!("{} has {count} transitions.", path.display());
-    Ok(())
+
+    /// Waits for a moment, and returns what has come since the last call.
+    pub fn next_batch(&self) -> Result<Vec<Transition>> {
+        std::thread::sleep(PERIOD);
+        self.reader.consume()?;
+        // The daemon closes a connection that is silent.
+        self.daemon.status()?;
+        Ok(self.received.try_iter().flatten().collect())
+    }
+
+    /// Adds to a file that has `count` transitions, until it has `goal` or a signal comes. Returns how
+    /// many it has. Whatever ends it, the file can be used.
+    pub(super) fn append(
+        self,
+        mut file: File,
+        path: &Path,
+        mut count: u64,
+        goal: u64,
+        interrupt: &Interrupt,
+    ) -> Result<u64> {
+        let mut shown = Instant::now();
+        while !interrupt.has_come() && count < goal {
+            let batch = self
+                .next_batch()
+                .with_context(|| format!("{} has {count} transitions", path.display()))?;
+            let bytes: Vec<u8> = batch.iter().flat_map(Transition::to_bytes).collect();
+            file.write_all(&bytes).with_context(|| cannot_write(path))?;
+            count += batch.len() as u64;
+            if shown.elapsed() >= PROGRESS_PERIOD {
+                shown = Instant::now();
+                eprintln!("{count} transitions");
+            }
+        }
+        file.sync_all().with_context(|| cannot_write(path))?;
+        Ok(count)
+    }
 }

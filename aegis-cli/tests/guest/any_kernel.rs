@@ -30,14 +30,12 @@ fn a_flood_loses_nothing() {
 }
 
 #[test]
-fn a_flood_loses_nothing_under_the_learned_policy() {
+fn a_flood_loses_nothing_under_the_rules_policy() {
     let collector = Collector::standin(&[]).unwrap();
     assert_control_loses(&collector, quick_flood);
-    let status = assert_lossless(
-        &crate::learning::learned(&collector),
-        quick_flood(&collector),
+    let daemon = aegis_rig::Daemon::with_policy("rules", &collector).unwrap();
+    assert_eq!(
+        assert_lossless(&daemon, quick_flood(&collector)).inferences,
+        0
     );
-    // On one CPU the consumer's first place is enough, and nobody is paced.
-    let is_alone = status.domains[0].cpus.len() == 1;
-    assert!(status.inferences > 0 || is_alone, "{status:#?}");
 }

@@ -132,6 +132,13 @@ pub fn aegis(arguments: &[&str]) -> Command {
     command
 }
 
+/// What a command that must fail says.
+pub fn complaint(arguments: &[&str]) -> String {
+    let output = aegis(arguments).output().unwrap();
+    assert_eq!(output.status.code(), Some(1));
+    String::from_utf8(output.stderr).unwrap()
+}
+
 pub fn as_nobody(mut command: Command) -> Command {
     command.uid(NOBODY).gid(NOBODY);
     command

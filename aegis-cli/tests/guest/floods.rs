@@ -13,9 +13,10 @@ fn l2_sudden_bursts_lose_nothing() {
 fn l4_many_threads_lose_nothing() {
     let status = assert_protected(&Collector::sinsp().unwrap(), 1, l4);
     assert!(
-        status.queues.iter().any(|queue| queue.turns > 0),
+        status.queues.iter().any(|queue| queue.turns > 0) && status.inferences_saved > 0,
         "{status:#?}"
     );
+    assert_eq!(status.feeds[0].model.as_deref(), Some("sysdig"));
 }
 
 #[test]

@@ -2,45 +2,27 @@
 
 use std::fs;
 
-use aegis_feed::status::Health;
 use aegis_learn::Recording;
 use aegis_learn::features::{AVAILABILITY, EVENT_RATE, MAX};
-use aegis_rig::policies::{STORED_MODEL, untrained};
+use aegis_rig::policies::{STORED_MODEL, constant};
 use aegis_rig::{Child, Collector, Daemon, Flood, Trial};
 use nix::sys::signal::Signal;
 
 use crate::common::*;
 
-pub fn learned(collector: &Collector) -> Daemon {
-    let daemon = Daemon::with_flags(&["--policy", "learned"]).unwrap();
-    daemon.feed_when(collector, Health::Healthy).unwrap();
-    daemon
-}
-
-fn complaint(arguments: &[&str]) -> String {
-    let output = aegis(arguments).output().unwrap();
-    assert_eq!(output.status.code(), Some(1));
-    String::from_utf8(output.stderr).unwrap()
-}
-
 #[test]
 fn models_swap_in_a_flood_with_no_loss_and_a_bad_one_is_refused_by_name() {
     let collector = Collector::standin(&[]).unwrap();
     assert_control_loses(&collector, quick_flood);
-    let daemon = learned(&collector);
+    let daemon = Daemon::beside(&collector).unwrap();
     let (trial, flood) = (
         Trial::begin(&collector).unwrap(),
         Flood::endless(16).start().unwrap(),
     );
 
-    // Each of these picks one queue for nearly every state, which shows in the turns.
+    // Each of these picks one queue, which shows in the turns.
     for (collector, action) in [("sysdig", 3), ("aegis-rig", 1), ("aegis-rig", 2)] {
-        let is_it = |model: &aegis_learn::Model| {
-            [0, 40, 80, MAX]
-                .iter()
-                .all(|&value| model.network.action(&[value; 11]) == action)
-        };
-        let mut model = (0..).map(untrained).find(is_it).unwrap();
+        let mut model = constant(action);
         model.setting.collector = collector.into();
         fs::write("/tmp/new.model", model.to_bytes()).unwrap();
         let turns = daemon.status().unwrap().queues[action - 1].turns;
@@ -68,7 +50,7 @@ fn models_swap_in_a_flood_with_no_loss_and_a_bad_one_is_refused_by_name() {
 
     // A restart finds the stored models, and passes over one that has gone bad.
     fs::copy("/tmp/cut.model", STORED_MODEL).unwrap();
-    let daemon = learned(&collector);
+    let daemon = Daemon::beside(&collector).unwrap();
     assert_eq!(
         daemon.status().unwrap().feeds[0].model.as_deref(),
         Some("aegis-rig")
@@ -87,11 +69,11 @@ fn recording_explores_every_queue_and_loses_no_event() {
     let collector = Collector::standin(&[]).unwrap();
     assert_control_loses(&collector, quick_flood);
     let record = ["train", "--record", "/tmp/lessons"];
-    let rules = Daemon::beside(&collector).unwrap();
+    let rules = Daemon::with_policy("rules", &collector).unwrap();
     assert!(complaint(&record).contains("--policy learned"));
     rules.stop().unwrap();
 
-    let daemon = learned(&collector);
+    let daemon = Daemon::beside(&collector).unwrap();
     let mut recorder = Child::spawn(&mut aegis(&record)).unwrap();
     recorder.wait_for_output("Recording").unwrap();
     assert!(complaint(&["train", "--record", "/tmp/other"]).contains("already"));

@@ -1,28 +1,14 @@
 //! The real eAudit. Opt-in, since Debian does not package it: `AEGIS_TEST_EAUDIT` names its folder.
 
 use std::fs;
-use std::process::Command;
 
-use aegis_rig::{Child, Collector, Flood, Outcome, Trial, status_when};
+use aegis_rig::{Child, Collector, EAUDIT_HOME, Flood, Outcome, Trial, status_when};
 use nix::sys::signal::Signal;
 
 use crate::common::*;
 
-const HOME: &str = "/job/eaudit";
-
 fn launch() -> Collector {
-    // BCC compiles against Debian 13's own headers: the guest's kernel has none.
-    let link = "[ -e $(uname -r) ] || ln -s $(ls | head -n 1) $(uname -r)";
-    assert!(
-        command_of(["sh", "-c", link])
-            .current_dir("/lib/modules")
-            .status()
-            .unwrap()
-            .success()
-    );
-    let mut command = Command::new("eaudit");
-    command.args(["--with-aegis", "-r", "1", "-m", "@", "-c", "protected.cap"]);
-    let collector = Collector::start(command.env("EAUDIT_HOME", HOME), "Logprinter:").unwrap();
+    let collector = Collector::eaudit("protected.cap").unwrap();
     println!(
         "\n    at its start: {:?}, {:?}",
         collector.counts().unwrap(),
@@ -50,7 +36,8 @@ fn interrupt(child: &mut Child) -> u64 {
 fn sixty_four_processes_lose_no_byte_alone_or_beside_sinsp_example() {
     let mut collector = launch();
     println!();
-    assert_lossless_now(flood(&collector));
+    let status = assert_lossless_now(flood(&collector));
+    assert_eq!(status.feeds[0].model.as_deref(), Some("eaudit"));
     assert_eq!(interrupt(&mut collector.child), 0);
     wait_for_the_daemon_to_leave();
 
@@ -62,7 +49,7 @@ fn sixty_four_processes_lose_no_byte_alone_or_beside_sinsp_example() {
     let print =
         "eaudit -I /tmp/protected.cap -P - | grep -ao 'canary-flood-[0-9]*' | sort -u | wc -l";
     let printed = command_of(["sh", "-c", print])
-        .env("EAUDIT_HOME", HOME)
+        .env("EAUDIT_HOME", EAUDIT_HOME)
         .output()
         .unwrap();
     assert_eq!(

@@ -89,6 +89,31 @@ impl Dqn {
         self.target.forward(inputs).as_vec().as_chunks().0.to_vec()
     }
 
+    /// Every parameter of both networks.
+    pub fn parameters(&self) -> Vec<f32> {
+        let of = |(hidden, _, output): &Layers| {
+            [
+                hidden.weight.as_vec(),
+                hidden.bias.as_vec(),
+                output.weight.as_vec(),
+                output.bias.as_vec(),
+            ]
+            .concat()
+        };
+        [of(&self.online), of(&self.target)].concat()
+    }
+
+    /// Takes as many as [`Self::parameters`] gives.
+    pub fn set_parameters(&mut self, mut parameters: &[f32]) {
+        let mut next = |count: usize| parameters.split_off(..count).expect("there are enough");
+        for (hidden, _, output) in [&mut self.online, &mut self.target] {
+            hidden.weight.copy_from(next(COUNT * HIDDEN));
+            hidden.bias.copy_from(next(HIDDEN));
+            output.weight.copy_from(next(HIDDEN * ACTIONS));
+            output.bias.copy_from(next(ACTIONS));
+        }
+    }
+
     /// Each neuron's weights and bias.
     pub fn hidden_layer(&self) -> Vec<([f32; COUNT], f32)> {
         let layer = &self.target.0;

@@ -1,9 +1,11 @@
 //! Learns a model from a recording: DQN with a target network, quantised after each epoch.
 
+mod checkpoint;
 mod dqn;
 mod fit;
 mod quantise;
 mod replay;
+mod verdict;
 
 use std::array::from_fn;
 
@@ -15,6 +17,7 @@ use crate::network::best;
 use crate::{Model, Origin, Recording, Transition};
 use dqn::Dqn;
 use replay::Replay;
+pub use verdict::Verdict;
 
 /// Fewer say too little about any host.
 pub const MIN_TRANSITIONS: usize = 1000;

@@ -5,6 +5,7 @@ mod file;
 mod tests;
 mod values;
 
+use std::ops::RangeInclusive;
 use std::path::Path;
 use std::time::Duration;
 
@@ -14,6 +15,8 @@ pub use file::Error;
 
 /// Where the config is, unless `--config` says otherwise. It need not exist.
 pub const DEFAULT_PATH: &str = "/etc/aegis/aegis.toml";
+/// The range of a queue's waiting time.
+pub const WAITS: RangeInclusive<Duration> = Duration::from_micros(50)..=Duration::from_secs(1);
 /// The largest config file.
 pub const MAX_BYTES: u64 = 64 * 1024;
 
@@ -24,19 +27,22 @@ pub const MAX_BYTES: u64 = 64 * 1024;
 pub enum Policy {
     /// From the task's event rate and the fullest ring.
     Rules,
-    /// The paper's Q-network.
+    /// The paper's Q-network, for tasks that flood.
     Learned,
+    /// The algorithm as published: the network for every task, FIFO queues, and no guard.
+    Paper,
 }
 
 impl Policy {
     /// Every policy.
-    pub const ALL: &[Self] = &[Self::Rules, Self::Learned];
+    pub const ALL: &[Self] = &[Self::Rules, Self::Learned, Self::Paper];
 
     /// Its name in flags, config and status.
     pub fn name(self) -> &'static str {
         match self {
             Self::Rules => "rules",
             Self::Learned => "learned",
+            Self::Paper => "paper",
         }
     }
 }
@@ -57,12 +63,15 @@ pub enum OnStall {
 pub struct Config {
     /// What picks a task's queue.
     pub policy: Policy,
-    /// For the learned policy. The first serves a collector that has none. No key sets these.
+    /// For the learned policies. The first serves a collector that has none. No key sets these,
+    /// and without any the policy is `rules`.
     pub built_in_models: Vec<aegis_learn::Model>,
     /// Whether to look for collectors.
     pub discover: bool,
     /// The waiting time of each non-primary queue, shortest first.
     pub waits: Vec<Duration>,
+    /// Whether `waits` were chosen, and so outrank a calibration.
+    pub has_own_waits: bool,
     /// How long a task runs when it is picked from the primary queue.
     pub slice: Duration,
     /// How long a flooding task runs when it is picked from any other.
@@ -99,10 +108,11 @@ impl Default for Config {
         let services = ["ssh", "sshd", "kubelet", "containerd", "crio", "docker"]
             .map(|service| format!("system.slice/{service}.service"));
         Self {
-            policy: Policy::Rules,
+            policy: Policy::Learned,
             built_in_models: Vec::new(),
             discover: true,
             waits: default_waits(3),
+            has_own_waits: false,
             slice: Duration::from_millis(3),
             turn: Duration::from_millis(1),
             primary_bound: Duration::from_millis(1),

@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use toml::Value;
 
-use super::{Config, Policy, default_waits};
+use super::{Config, Policy, WAITS, default_waits};
 
 /// As in `bpf/pick.h` and `bpf/roles.h`.
 const QUEUES: RangeInclusive<usize> = 1..=4;
@@ -40,6 +40,7 @@ pub const KEYS: &[(&str, Setter)] = &[
         Ok(())
     }),
     ("waits", |config, value| {
+        config.has_own_waits = true;
         waits(value).map(|waits| config.waits = waits)
     }),
     ("slice", |config, value| {
@@ -85,7 +86,7 @@ fn waits(value: &Value) -> Result<Vec<Duration>, String> {
         .filter(|items| QUEUES.contains(&items.len()))
         .ok_or(wanted)?
         .iter()
-        .map(|item| duration(item, us(50)..=ms(1000)).map_err(|each| format!("each as {each}")))
+        .map(|item| duration(item, WAITS).map_err(|each| format!("each as {each}")))
         .collect::<Result<Vec<_>, _>>()?;
     if !waits.is_sorted_by(|shorter, longer| shorter < longer) {
         return Err(wanted.into());

@@ -3,7 +3,6 @@
 
 char LICENSE[] SEC("license") = "Dual BSD/GPL";
 
-#define BPF_RB_NO_WAKEUP 1
 #define BATCH_BYTES 2040
 #define CALLS_IN_BATCH 4
 

@@ -3,7 +3,6 @@
 
 char LICENSE[] SEC("license") = "Dual BSD/GPL";
 
-#define BPF_RB_NO_WAKEUP 1
 #define MAX_EVENT_BYTES (64 * 1024)
 
 const volatile long recorded_call;

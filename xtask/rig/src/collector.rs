@@ -10,8 +10,13 @@ use libbpf_rs::{MapCore, MapFlags, MapHandle, MapType};
 use crate::child::{Child, wait_for};
 use crate::ring::Ring;
 
-/// The size of each ring, in every test.
+/// The size of each ring, unless a test says otherwise.
 pub const RING_BYTES: u32 = 1 << 20;
+/// Falco's default, and the size that the paper used.
+pub const PAPER_RING_BYTES: u32 = 8 << 20;
+
+/// Where the guest has the real eAudit, if it has.
+pub const EAUDIT_HOME: &str = "/job/eaudit";
 
 /// A collector's counters.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -72,7 +77,20 @@ impl Collector {
 
     /// The real collector. It captures every system call, and prints each canary that is opened.
     pub fn sinsp() -> Result<Self> {
-        let mut collector = Self::sinsp_with(Self::CANARIES, "%fd.name")?;
+        Self::sinsp_shaped(RING_BYTES, 0)
+    }
+
+    /// The same, with rings of any size, and so many rules that match nothing, which slow it down.
+    pub fn sinsp_shaped(ring_bytes: u32, rules: u32) -> Result<Self> {
+        let rules: String = (0..rules)
+            .map(|rule| format!(" or proc.name contains no-{rule}"))
+            .collect();
+        let mut words = Self::sinsp_words(&format!("({}){rules}", Self::CANARIES), "%fd.name");
+        words
+            .iter_mut()
+            .filter(|word| **word == RING_BYTES.to_string())
+            .for_each(|word| *word = ring_bytes.to_string());
+        let mut collector = Self::start_sinsp(Command::new("env").args(words))?;
         collector.prints_canaries = true;
         Ok(collector)
     }
@@ -104,6 +122,21 @@ impl Collector {
     pub fn start_sinsp(command: &mut Command) -> Result<Self> {
         // It prints that line first, and attaches its probes after.
         Self::start(command, "-- Start capture")?.capturing()
+    }
+
+    /// The real eAudit, from the folder that `AEGIS_TEST_EAUDIT` named, with a ring of 1 MiB.
+    pub fn eaudit(capture: &str) -> Result<Self> {
+        // BCC compiles against Debian 13's own headers: the guest's kernel has none.
+        let link = "[ -e $(uname -r) ] || ln -s $(ls | head -n 1) $(uname -r)";
+        Child::spawn(
+            Command::new("sh")
+                .args(["-c", link])
+                .current_dir("/lib/modules"),
+        )?
+        .finish()?;
+        let mut command = Command::new("eaudit");
+        command.args(["--with-aegis", "-r", "1", "-m", "@", "-c", capture]);
+        Self::start(command.env("EAUDIT_HOME", EAUDIT_HOME), "Logprinter:")
     }
 
     /// Waits for its probes to record something.

@@ -58,6 +58,13 @@ impl Daemon {
         Ok(daemon)
     }
 
+    /// The same, with a policy.
+    pub fn with_policy(policy: &str, collector: &Collector) -> Result<Self> {
+        let daemon = Self::with_flags(&["--policy", policy])?;
+        daemon.feed_when(collector, Health::Healthy)?;
+        Ok(daemon)
+    }
+
     /// What it says of itself.
     pub fn status(&self) -> Result<Status> {
         let status = Client::connect(SOCKET_PATH).and_then(|daemon| daemon.status());

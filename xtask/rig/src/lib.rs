@@ -11,6 +11,7 @@ pub mod demo;
 pub mod flood;
 mod host;
 pub mod lessons;
+pub mod paper;
 pub mod policies;
 mod ring;
 pub mod standin;
@@ -18,7 +19,7 @@ pub mod standin_eaudit;
 mod trial;
 
 pub use child::{Child, NOBODY, as_real_time, in_guest, resources, wait_for};
-pub use collector::{Collector, Counts};
+pub use collector::{Collector, Counts, EAUDIT_HOME, PAPER_RING_BYTES};
 pub use compute::compute;
 pub use daemon::{Daemon, attached_scheduler, status_when};
 pub use flood::Flood;

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use aegis_rig::standin::Standin;
 use aegis_rig::standin_eaudit::StandinEaudit;
-use aegis_rig::{Flood, bench, demo, lessons, policies};
+use aegis_rig::{Flood, bench, demo, lessons, paper, policies};
 use anyhow::Result;
 use clap::Parser;
 
@@ -28,8 +28,10 @@ enum Program {
     Bench { out: PathBuf },
     /// Compare the policies, and write the figures in a directory
     Policies { out: PathBuf },
-    /// Record what the shipped model is trained on, in a directory
-    Lessons { out: PathBuf },
+    /// Compare the shipped model with constant ones under `paper`, and write the figures in a directory
+    Paper { out: PathBuf },
+    /// Record what a shipped model is trained on, in a directory
+    Lessons { collector: String, out: PathBuf },
 }
 
 fn main() -> Result<()> {
@@ -42,6 +44,7 @@ fn main() -> Result<()> {
         Program::Demo { out } => demo::show(&out).map(drop),
         Program::Bench { out } => bench::run(&out),
         Program::Policies { out } => policies::run(&out),
-        Program::Lessons { out } => lessons::record(&out),
+        Program::Paper { out } => paper::run(&out),
+        Program::Lessons { collector, out } => lessons::record(&collector, &out),
     }
 }

@@ -6,7 +6,6 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use aegis_feed::status::Health;
 use aegis_learn::{Model, Network, Origin, Setting};
 use anyhow::Result;
 use rand::SeedableRng;
@@ -24,10 +23,29 @@ pub const STORED_MODEL: &str = "/var/lib/aegis/models/sysdig.model";
 
 /// A model with random weights.
 pub fn untrained(seed: u64) -> Model {
+    model_of(Network::random(
+        &mut rand_chacha::ChaCha8Rng::seed_from_u64(seed),
+    ))
+}
+
+/// A model that puts every task in one queue.
+pub fn constant(action: usize) -> Model {
+    model_of(Network::constant(action))
+}
+
+/// Runs `work` with a model in place of the built-in one.
+pub fn with_model<T>(model: &Model, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    aegis_feed::storage::write_atomically(Path::new(STORED_MODEL), &model.to_bytes())?;
+    let outcome = work();
+    fs::remove_file(STORED_MODEL)?;
+    outcome
+}
+
+fn model_of(network: Network) -> Model {
     Model {
         setting: Setting::new("sysdig", Vec::new()),
         origin: Origin::default(),
-        network: Network::random(&mut rand_chacha::ChaCha8Rng::seed_from_u64(seed)),
+        network,
     }
 }
 
@@ -52,8 +70,7 @@ const FIGURES: [(&str, usize); 5] = [
 ];
 
 fn measure(collector: &Collector, policy: &str) -> Result<[f64; FIGURES.len()]> {
-    let daemon = Daemon::with_flags(&["--policy", policy])?;
-    daemon.feed_when(collector, Health::Healthy)?;
+    let daemon = Daemon::with_policy(policy, collector)?;
     let is_over = AtomicBool::new(false);
     let (outcome, delay_ms) = std::thread::scope(|scope| {
         let napper = scope.spawn(|| bystander(&is_over));
@@ -84,10 +101,8 @@ pub fn run(out: &Path) -> Result<()> {
             measure(&collector, "rules")?,
             measure(&collector, "learned")?,
         );
-        fs::create_dir_all(Path::new(STORED_MODEL).with_file_name(""))?;
-        fs::write(STORED_MODEL, untrained(round).to_bytes())?;
-        rounds.push([rules, learned, measure(&collector, "learned")?]);
-        fs::remove_file(STORED_MODEL)?;
+        let untrained = with_model(&untrained(round), || measure(&collector, "learned"))?;
+        rounds.push([rules, learned, untrained]);
     }
     let mut table = String::from(
         "| Median (range) | `rules` | `learned` | Untrained | `learned` / `rules` |\n|---|---|---|---|---|\n",

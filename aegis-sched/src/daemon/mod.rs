@@ -1,15 +1,14 @@
 //! `aegis run`: attaches the scheduler, then waits for whatever happens next.
 
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+mod requests;
+
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use aegis_feed::protocol::{Reply, Request};
-use aegis_feed::status::Status;
-use aegis_feed::text::is_feed_name;
-use aegis_feed::{Adapter, Descriptors, Offer, SOCKET_PATH, Source, format};
-use anyhow::{Context, Result, bail, ensure};
+use aegis_feed::{Adapter, SOCKET_PATH, format};
+use anyhow::{Context, Result, bail};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use rustix::process::{PidfdFlags, Resource, getpid, getrlimit, pidfd_open, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
@@ -17,11 +16,12 @@ use tracing::{info, warn};
 
 use crate::config::{Config, Policy};
 use crate::discovery::Discovery;
-use crate::feeds::{Candidate, Consumer, Feeds, Origin, Rings};
+use crate::feeds::{Feeds, Origin};
 use crate::floods::Floods;
-use crate::models::{self, Models};
+use crate::learning::Learning;
 use crate::scheduler::{Role, Scheduler};
-use crate::server::{ClientId, Heard, Server};
+use crate::server::{ClientId, Server};
+use crate::waits::Waits;
 use crate::{cgroups, doctor};
 
 /// How often counts, marks and health are brought up to date. The guard does not wait for it.
@@ -44,10 +44,8 @@ struct Daemon {
     scheduler: Scheduler,
     feeds: Feeds,
     floods: Floods,
-    /// Under the learned policy.
-    models: Option<Models>,
-    /// Who reads its transitions.
-    recorder: Option<ClientId>,
+    learning: Learning,
+    waits: Waits,
     discovery: Option<Discovery>,
     server: Server,
     signals: UnixStream,
@@ -75,7 +73,10 @@ pub fn run_on_demand(
     daemon.serve_until(Daemon::is_deserted)
 }
 
-fn start(config: Config, adapters: Vec<Box<dyn Adapter>>) -> Result<Daemon> {
+fn start(mut config: Config, adapters: Vec<Box<dyn Adapter>>) -> Result<Daemon> {
+    if config.built_in_models.is_empty() {
+        config.policy = Policy::Rules;
+    }
     let signals = catch_signals().context("cannot catch signals")?;
     doctor::preflight()?;
     let server = Server::bind(Path::new(SOCKET_PATH))?;
@@ -85,9 +86,12 @@ fn start(config: Config, adapters: Vec<Box<dyn Adapter>>) -> Result<Daemon> {
         pidfd_open(getpid(), PidfdFlags::empty())?.as_fd(),
         Role::Daemon,
     )?;
-    let models = (config.policy == Policy::Learned)
-        .then(|| Models::start(&mut scheduler, &config.built_in_models))
-        .transpose()?;
+    let learning = Learning::start(&mut scheduler, &config)?;
+    let waits = Waits::start(&mut scheduler, &config);
+    if config.policy == Policy::Paper {
+        scheduler.set_guard(false);
+        warn!("the paper policy has no guard, so events can be lost; it is for comparison only");
+    }
     for warning in doctor::warnings() {
         warn!("{warning}");
     }
@@ -111,8 +115,8 @@ fn start(config: Config, adapters: Vec<Box<dyn Adapter>>) -> Result<Daemon> {
         scheduler,
         feeds,
         floods: Floods::default(),
-        models,
-        recorder: None,
+        learning,
+        waits,
         server,
         signals,
         config,
@@ -210,9 +214,11 @@ impl Daemon {
             bail!("the kernel has detached the scheduler, and no collector is protected: {reason}");
         }
         self.update_feeds();
-        let feeds = &self.feeds;
-        self.server
-            .close_idle(|client| slot_of(feeds, client).is_some());
+        for client in self.server.idle() {
+            if self.slot_of(client).is_none() {
+                self.hang_up(client);
+            }
+        }
         self.scheduler
             .set_critical_cgroups(cgroups::ids(&self.config.critical_cgroups))?;
         self.ticked_at = Instant::now();
@@ -224,21 +230,13 @@ impl Daemon {
             self.remove_feed(slot, "it has closed its capture");
         }
         self.feeds.refresh(&mut self.scheduler);
-        if let Some(models) = &self.models {
-            for (slot, feed) in self.feeds.iter() {
-                models.assign(&mut self.scheduler, slot, &feed.identity.name);
-            }
-        }
-        self.recorder
-            .take_if(|recorder| self.server.clients().all(|(id, _)| id != *recorder));
-        self.scheduler.set_recording(self.recorder.is_some());
         self.floods
             .update(&self.scheduler.state().producers, format::now());
     }
 
     fn remove_feed(&mut self, slot: usize, why: &str) {
         if let Some(Origin::Client(client)) = self.feeds.remove(&mut self.scheduler, slot, why) {
-            self.server.close(client);
+            self.hang_up(client);
         }
         self.discovery.iter().for_each(Discovery::hint);
     }
@@ -259,135 +257,19 @@ impl Daemon {
             warn!("cannot protect {name} (pid {pid}): {error:#}");
             self.refused.push(origin);
         }
+        self.learning.assign(&mut self.scheduler, &self.feeds);
         Ok(())
     }
 
-    fn hear(&mut self, client: ClientId) {
-        let reply = match self.server.hear(client) {
-            Heard::Nothing => return,
-            Heard::Closed => return self.hang_up(client),
-            Heard::Invalid(error) => Err(error),
-            Heard::Request(Request::Status, _) => Ok((Reply::Status(self.status().into()), None)),
-            Heard::Request(Request::LoadModel { collector }, _) => {
-                self.load_model(&collector).map(|reply| (reply, None))
-            }
-            Heard::Request(Request::Record, _) => self
-                .record(client)
-                .map(|ring| (Reply::Recording, Some(ring))),
-            Heard::Request(
-                Request::Register {
-                    registration,
-                    descriptors,
-                },
-                fds,
-            ) => Descriptors::from_list(&descriptors, fds)
-                .map_err(Into::into)
-                .and_then(|descriptors| {
-                    self.register(
-                        client,
-                        Offer {
-                            registration,
-                            descriptors,
-                        },
-                    )
-                }),
-        };
-        if self.server.reply(client, reply).is_err() {
-            self.hang_up(client);
-        }
+    fn slot_of(&self, client: ClientId) -> Option<usize> {
+        let mut feeds = self.feeds.iter();
+        feeds.find_map(|(slot, feed)| (feed.origin == Origin::Client(client)).then_some(slot))
     }
 
-    fn hang_up(&mut self, client: ClientId) {
-        self.server.close(client);
-        if let Some(slot) = slot_of(&self.feeds, client) {
-            self.remove_feed(slot, "its adapter has disconnected");
-        }
+    /// `paper` has no guard, but borrows it while it is trained or calibrated.
+    fn set_guard(&mut self) {
+        let is_borrowed = self.learning.is_recording() || self.waits.has_placements();
+        self.scheduler
+            .set_guard(self.config.policy != Policy::Paper || is_borrowed);
     }
-
-    fn register(&mut self, client: ClientId, mut offer: Offer) -> Result<(Reply, Option<OwnedFd>)> {
-        offer.registration.validate()?;
-        ensure!(
-            slot_of(&self.feeds, client).is_none(),
-            "this connection has a feed already; open one for each feed"
-        );
-        let pidfd = match offer.descriptors.consumer.take() {
-            Some(pidfd) => pidfd,
-            None => self.server.peer(client)?,
-        };
-        let is_published = matches!(offer.registration.source, Source::Published { .. });
-        let candidate = Candidate {
-            rings: Rings::of(&offer)?,
-            consumer: Consumer::new(pidfd)?,
-            publisher: is_published.then(|| self.server.peer(client)).transpose()?,
-            origin: Origin::Client(client),
-            offer,
-        };
-        let feed = self.feeds.add(&mut self.scheduler, candidate)?;
-        let pin = feed.pinned.path.display().to_string();
-        let map = is_published.then(|| feed.pinned.as_fd().try_clone_to_owned());
-        Ok((Reply::Registered { pin }, map.transpose()?))
-    }
-
-    fn load_model(&mut self, collector: &str) -> Result<Reply> {
-        ensure!(
-            is_feed_name(collector),
-            "`collector` must be 1 to 31 letters, digits, `-` or `_`"
-        );
-        if let Some(models) = &mut self.models {
-            models.install_stored(&mut self.scheduler, &models::path_for(collector))?;
-            info!("swapped in the model for {collector}");
-        }
-        self.update_feeds();
-        Ok(Reply::ModelLoaded {
-            in_use: self.models.is_some(),
-        })
-    }
-
-    fn record(&mut self, client: ClientId) -> Result<OwnedFd> {
-        self.update_feeds();
-        ensure!(
-            self.models.is_some(),
-            "only the learned policy can be recorded; start Aegis with `--policy learned`"
-        );
-        ensure!(
-            self.recorder.is_none(),
-            "another `aegis train` is recording already; stop it first"
-        );
-        self.recorder = Some(client);
-        self.scheduler.set_recording(true);
-        Ok(self
-            .scheduler
-            .skel
-            .maps
-            .transitions
-            .as_fd()
-            .try_clone_to_owned()?)
-    }
-
-    fn status(&mut self) -> Status {
-        self.update_feeds();
-        let mut feeds = self.feeds.status(&self.scheduler);
-        for feed in &mut feeds {
-            feed.model = self
-                .models
-                .as_ref()
-                .and_then(|models| models.name_for(&feed.name));
-        }
-        Status {
-            policy: Some(self.config.policy.name().into()),
-            uptime_s: self.attached_at.elapsed().as_secs_f64(),
-            unprotected_s: self.feeds.unprotected().as_secs_f64(),
-            feeds,
-            floods: self.floods.count(),
-            flood: self.floods.latest(format::now()),
-            ..self.scheduler.status()
-        }
-    }
-}
-
-fn slot_of(feeds: &Feeds, client: ClientId) -> Option<usize> {
-    let mut owned = feeds
-        .iter()
-        .filter(|(_, feed)| feed.origin == Origin::Client(client));
-    owned.next().map(|(slot, _)| slot)
 }

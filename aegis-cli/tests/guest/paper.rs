@@ -1,0 +1,85 @@
+//! `aegis calibrate`, and the algorithm as published, which has no guard.
+
+use std::fs;
+
+use aegis_rig::{Collector, Daemon, Flood, PAPER_RING_BYTES, Trial};
+use aegis_sched::calibration;
+
+use crate::common::*;
+use crate::features::learner_of;
+
+#[test]
+fn after_calibration_the_shipped_model_loses_nothing_with_no_guard() {
+    let collector = Collector::sinsp_shaped(PAPER_RING_BYTES, 0).unwrap();
+    for load in [l1, l4] {
+        assert_control_loses(&collector, load);
+    }
+    let daemon = Daemon::with_policy("paper", &collector).unwrap();
+    let trial = Trial::begin(&collector).unwrap();
+    let said = aegis_rig::paper::calibrate().unwrap();
+    print!("{said}");
+    assert!(said.starts_with("This will load every CPU") && said.contains("a ring would overflow"));
+    let calibrated = assert_lossless(&daemon, trial.end().unwrap());
+    assert_eq!(calibrated.waits_from, "calibration");
+    daemon.stop().unwrap();
+
+    let daemon = Daemon::with_policy("paper", &collector).unwrap();
+    for load in [l1, l4] {
+        let status = assert_lossless(&daemon, load(&collector));
+        assert_eq!(status.queues[2].wait_ns, calibrated.queues[2].wait_ns);
+        assert_eq!((status.holds, status.early_turns), (0, 0));
+    }
+
+    let (task, flood) = (compute(&[]), Flood::endless(64).start().unwrap());
+    for _ in 0..20 {
+        std::thread::sleep(std::time::Duration::from_millis(200));
+        assert_eq!(learner_of(&daemon, task.pid())["behaviour"]["action"], 0);
+    }
+    drop((task, flood));
+    daemon.stop().unwrap();
+
+    let own = Daemon::with_config("waits = [\"7ms\"]")
+        .unwrap()
+        .status()
+        .unwrap();
+    assert_eq!(
+        (own.queues[0].wait_ns, own.waits_from.as_str()),
+        (7_000_000, "config")
+    );
+    fs::remove_file(calibration::PATH).unwrap();
+}
+
+#[test]
+fn a_calibration_that_is_killed_or_torn_changes_nothing() {
+    assert!(complaint(&["calibrate"]).contains("not running"));
+    fs::write(calibration::PATH, "{\"version\": 1, \"coll").unwrap();
+    let daemon = Daemon::start().unwrap();
+    assert!(complaint(&["calibrate"]).contains("no collector"));
+
+    let collector = Collector::standin(&[]).unwrap();
+    daemon
+        .feed_when(&collector, aegis_feed::status::Health::Healthy)
+        .unwrap();
+    let is_usual = |status: &aegis_feed::status::Status| status.queues[0].wait_ns == 1_000_000;
+    let calibration = aegis_rig::Child::spawn(&mut aegis(&["calibrate"])).unwrap();
+    daemon
+        .status_when("a trial", |status| {
+            !is_usual(status) && status.queues[0].turns > 0
+        })
+        .unwrap();
+    drop(calibration);
+    assert_eq!(
+        daemon
+            .status_when("the usual wait", is_usual)
+            .unwrap()
+            .waits_from,
+        "default"
+    );
+    assert!(
+        daemon
+            .stop()
+            .unwrap()
+            .contains("calibration.json: it is corrupt")
+    );
+    fs::remove_file(calibration::PATH).unwrap();
+}
