@@ -3,7 +3,8 @@
  *
  * At the end of each system call, a CPU looks at the rings that it writes to (rings.h) and charges
  * its task for what they grew (blame.h). While they are calm that is all, and tasks share the
- * primary queue by weighted virtual time.
+ * primary queue by virtual time (vtime.h), weighted by nice and by cgroup (shares.h). A cgroup that is
+ * over its limit waits (throttle.h).
  *
  * Past half of the hold mark, a task that floods is stopped after each turn. The policy (rules.h,
  * or learned.h with its features.h and network.h) gives it a non-primary queue, whose waiting time
@@ -21,9 +22,17 @@ char LICENSE[] SEC("license") = "Dual BSD/GPL";
 /* Why the kernel detached the scheduler. `kind` is written last. */
 struct exit_report {
 	u32 kind;
+	u32 is_sysrq;
 	char reason[128];
 	char message[1024];
+	char dump[32 * 1024];
 } exit_report;
+
+/* For `aegis_locate`: the daemon's descriptor of a BPF array, and where that has its values. */
+struct location {
+	u64 descriptor;
+	u64 address, stride;
+} location;
 
 /* Puts the numbers of the queues in the BTF, where the daemon finds them. */
 enum queue queue_numbers;
@@ -65,6 +74,15 @@ void BPF_PROG(aegis_enqueue, struct task_struct *p, u64 flags)
 		dsq_insert(p, SCX(dsq_id_flags, DSQ_LOCAL), settings.slice_ns, flags);
 		return;
 	}
+	follow_cgroup(p, task);
+	/* A task that is only being moved keeps its age. */
+	task->queued_ns = task->queued_ns ?: now;
+	if (task->queue == QUEUE_THROTTLED) {
+		if (!READ_ONCE(throttling.listed))
+			hurry_timer(now);
+		if (throttle(p, task, flags, now))
+			return;
+	}
 	if (!is_waiting_queue(task->queue) || is_exempt(p, task)) {
 		task->queue = prompt_queue(p, task);
 	} else {
@@ -72,9 +90,7 @@ void BPF_PROG(aegis_enqueue, struct task_struct *p, u64 flags)
 		note_waiter(task);
 		hurry_timer(now);
 	}
-	/* A task that is only being moved keeps its age. */
-	task->queued_ns = task->queued_ns ?: now;
-	insert(p, task, domain, flags);
+	insert(p, task, flags);
 	find_cpu(p, task, domain, flags, now);
 }
 
@@ -113,8 +129,31 @@ void BPF_PROG(aegis_stopping, struct task_struct *p, bool runnable)
 		run->at_boundary = false;
 		task->slept_ns = now;
 	}
+	task->is_in_kernel = !run->at_boundary && !(p->flags & PF_KTHREAD) && (!runnable || is_in_call(p));
 	settle_run(p, task, cpu, now);
 	follow_stop(p, !runnable);
+}
+
+SEC("struct_ops/quiescent")
+void BPF_PROG(aegis_quiescent, struct task_struct *p, u64 flags)
+{
+	struct task *task = task_of(p);
+
+	if (task)
+		count_weight(task, 0);
+}
+
+SEC("struct_ops.s/cgroup_init")
+s32 BPF_PROG(aegis_cgroup_init, struct cgroup *cgroup, struct scx_cgroup_init_args *args)
+{
+	add_share(cgroup);
+	return 0;
+}
+
+SEC("struct_ops.s/cgroup_exit")
+void BPF_PROG(aegis_cgroup_exit, struct cgroup *cgroup)
+{
+	remove_share(cgroup);
 }
 
 SEC("struct_ops/tick")
@@ -130,15 +169,16 @@ void BPF_PROG(aegis_cpu_release, s32 cpu, struct scx_cpu_release_args *args)
 	scx_bpf_reenqueue_local();
 }
 
-/* No queue belongs to a CPU. But without these two, hotplug ejects the scheduler. */
 SEC("struct_ops/cpu_online")
 void BPF_PROG(aegis_cpu_online, s32 cpu)
 {
+	cpu_at(cpu)->is_offline = false;
 }
 
 SEC("struct_ops/cpu_offline")
 void BPF_PROG(aegis_cpu_offline, s32 cpu)
 {
+	take_offline(cpu);
 }
 
 SEC("struct_ops/init_task")
@@ -148,8 +188,10 @@ s32 BPF_PROG(aegis_init_task, struct task_struct *p, struct scx_init_task_args *
 
 	if (!task || !add_learner(p))
 		return -ENOMEM;
-	task->domain = domain_of(bpf_get_smp_processor_id());
-	task->vtime = READ_ONCE(domain_at(task->domain)->vtime);
+	/* It may be left from an earlier attachment. */
+	*task = (struct task){ .slept_ns = bpf_ktime_get_ns() };
+	task->at.domain = domain_of(bpf_get_smp_processor_id());
+	task->at.vtime = clock_of(task->at.domain);
 	if (args->fork)
 		inherit_debt(task);
 	return 0;
@@ -166,6 +208,16 @@ s32 BPF_PROG(aegis_init)
 		if (error)
 			return error;
 	}
+	bpf_for(index, 0, settings.cpu_count) {
+		s32 error = scx_bpf_create_dsq(dsq_of(own_domain_of(index), QUEUE_PRIMARY), -1) ?:
+				    scx_bpf_create_dsq(dsq_of(own_domain_of(index), QUEUE_OVERDUE), -1);
+
+		if (error)
+			return error;
+		cpu_at(index)->run.active = false;
+		cpu_at(index)->is_offline = false;
+	}
+	host.is_attached = true;
 	return start_timer();
 }
 
@@ -174,6 +226,10 @@ void BPF_PROG(aegis_exit, struct scx_exit_info *info)
 {
 	bpf_probe_read_kernel_str(exit_report.reason, sizeof(exit_report.reason), info->reason);
 	bpf_probe_read_kernel_str(exit_report.message, sizeof(exit_report.message), info->msg);
+	bpf_probe_read_kernel_str(exit_report.dump, sizeof(exit_report.dump), info->dump);
+	exit_report.is_sysrq = info->kind == SCX(exit_kind, EXIT_SYSRQ);
+	WRITE_ONCE(host.is_attached, false);
+	WRITE_ONCE(host.level, LEVEL_OPEN);
 	__sync_lock_test_and_set(&exit_report.kind, info->kind);
 }
 
@@ -196,6 +252,22 @@ int aegis_call_perf(void *context)
 	return 1; /* 0 would hide the event from perf's other users */
 }
 
+/* Collectors' arrays differ in shape, so no map of maps could hold them. The daemon runs this. */
+SEC("syscall")
+int aegis_locate(void *context)
+{
+	struct task_struct *daemon = (void *)bpf_get_current_task();
+	struct file **files = BPF_CORE_READ(daemon, files, fdt, fd), *file;
+	struct bpf_array *array;
+
+	if (bpf_probe_read_kernel(&file, sizeof(file), files + location.descriptor))
+		return false;
+	array = BPF_CORE_READ(file, private_data);
+	location.address = (u64)array + bpf_core_field_offset(struct bpf_array, value);
+	location.stride = BPF_CORE_READ(array, elem_size);
+	return true;
+}
+
 /* The daemon adds the flags, whose values it reads from the kernel's BTF. */
 SEC(".struct_ops.link")
 struct sched_ext_ops aegis = {
@@ -204,6 +276,9 @@ struct sched_ext_ops aegis = {
 	.dispatch = (void *)aegis_dispatch,
 	.running = (void *)aegis_running,
 	.stopping = (void *)aegis_stopping,
+	.quiescent = (void *)aegis_quiescent,
+	.cgroup_init = (void *)aegis_cgroup_init,
+	.cgroup_exit = (void *)aegis_cgroup_exit,
 	.tick = (void *)aegis_tick,
 	.cpu_release = (void *)aegis_cpu_release,
 	.cpu_online = (void *)aegis_cpu_online,

@@ -92,6 +92,12 @@ static __always_inline void inherit_debt(struct task *child)
 	child->recent_cpu_ns = parent->recent_cpu_ns;
 }
 
+/* The debt from which a task floods by itself. */
+static __always_inline u64 lone_allowance(void)
+{
+	return max(32 * KIB, READ_ONCE(host.drain_bytes_per_s) / 64);
+}
+
 /* Follows the debt of the tasks that are made to wait. */
 static __always_inline void note_waiter(const struct task *task)
 {
@@ -110,7 +116,7 @@ static __noinline void judge(struct task_struct *p, struct task *task, struct ru
 {
 	struct cgroup_debt *cgroup = cgroup_debt_of(p);
 	u64 drain = READ_ONCE(host.drain_bytes_per_s);
-	u64 allowance = max(32 * KIB, drain / 64);
+	u64 allowance = lone_allowance();
 	u32 group = GROUP_BYSTANDER;
 
 	if (cgroup) {

@@ -8,6 +8,7 @@
 #include "kernel.h"
 
 s32 scx_bpf_create_dsq(u64 dsq, s32 node) __ksym;
+void scx_bpf_destroy_dsq(u64 dsq) __ksym;
 s32 scx_bpf_dsq_nr_queued(u64 dsq) __ksym;
 s32 scx_bpf_select_cpu_dfl(struct task_struct *p, s32 prev_cpu, u64 flags, bool *is_idle) __ksym;
 s32 scx_bpf_pick_idle_cpu(const struct cpumask *allowed, u64 flags) __ksym;
@@ -29,6 +30,9 @@ void scx_bpf_dispatch_vtime(struct task_struct *p, u64 dsq, u64 slice, u64 vtime
 bool scx_bpf_consume(u64 dsq) __ksym __weak;
 bool scx_bpf_dispatch_from_dsq(struct bpf_iter_scx_dsq *it, struct task_struct *p, u64 dsq,
 			       u64 flags) __ksym __weak;
+void scx_bpf_dispatch_from_dsq_set_vtime(struct bpf_iter_scx_dsq *it, u64 vtime) __ksym __weak;
+bool scx_bpf_dispatch_vtime_from_dsq(struct bpf_iter_scx_dsq *it, struct task_struct *p, u64 dsq,
+				     u64 flags) __ksym __weak;
 
 /* From 6.13. */
 void scx_bpf_dsq_insert(struct task_struct *p, u64 dsq, u64 slice, u64 flags) __ksym __weak;
@@ -37,6 +41,9 @@ void scx_bpf_dsq_insert_vtime(struct task_struct *p, u64 dsq, u64 slice, u64 vti
 bool scx_bpf_dsq_move_to_local(u64 dsq) __ksym __weak;
 bool scx_bpf_dsq_move(struct bpf_iter_scx_dsq *it, struct task_struct *p, u64 dsq,
 		      u64 flags) __ksym __weak;
+void scx_bpf_dsq_move_set_vtime(struct bpf_iter_scx_dsq *it, u64 vtime) __ksym __weak;
+bool scx_bpf_dsq_move_vtime(struct bpf_iter_scx_dsq *it, struct task_struct *p, u64 dsq,
+			    u64 flags) __ksym __weak;
 
 /* From 6.19. */
 struct scx_bpf_dsq_insert_vtime_args {
@@ -83,6 +90,17 @@ static __always_inline bool dsq_move(struct bpf_iter_scx_dsq *it, struct task_st
 	if (bpf_ksym_exists(scx_bpf_dsq_move))
 		return scx_bpf_dsq_move(it, p, dsq, 0);
 	return scx_bpf_dispatch_from_dsq(it, p, dsq, 0);
+}
+
+static __always_inline bool dsq_move_ordered(struct bpf_iter_scx_dsq *it, struct task_struct *p,
+					     u64 dsq, u64 key)
+{
+	if (bpf_ksym_exists(scx_bpf_dsq_move_vtime)) {
+		scx_bpf_dsq_move_set_vtime(it, key);
+		return scx_bpf_dsq_move_vtime(it, p, dsq, 0);
+	}
+	scx_bpf_dispatch_from_dsq_set_vtime(it, key);
+	return scx_bpf_dispatch_vtime_from_dsq(it, p, dsq, 0);
 }
 
 static __always_inline void set_slice(struct task_struct *p, u64 slice_ns)

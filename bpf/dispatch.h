@@ -3,6 +3,7 @@
 
 #include "progress.h"
 #include "runs.h"
+#include "throttle.h"
 
 /* How far to look in the primary queue for a task that may run here. */
 #define MAX_HEADS 8
@@ -20,16 +21,31 @@ __noinline int take(u32 domain, u32 queue)
 	if (!dsq_move_to_local(dsq_of(domain, queue)))
 		return false;
 	cpu->picks[bounded(queue, QUEUE_SLOTS)]++;
+	cpu->took_overdue = queue == QUEUE_OVERDUE;
 	cpu->next_turn_ns =
 		is_waiting_queue(queue) ? turn_ns_of(queue, queue_length(domain, queue)) : 0;
 	return true;
 }
 
-static __always_inline bool take_overdue(u32 domain, u64 now)
+static __always_inline bool has_own_tasks(u32 cpu)
 {
-	if (!take(domain, QUEUE_OVERDUE))
+	return READ_ONCE(domain_at(own_domain_of(cpu))->may_have_tasks);
+}
+
+/* From a cache domain's overdue queue or this CPU's own, each first in turn. */
+__noinline int take_overdue(u32 domain, u64 now)
+{
+	u32 cpu = bpf_get_smp_processor_id(), own = own_domain_of(cpu);
+	bool has_own = has_own_tasks(cpu), own_is_first = cpu_at(cpu)->urgent_looks & 2;
+
+	if (has_own && own_is_first && take(own, QUEUE_OVERDUE))
+		limit_overdue_turn(own, now);
+	else if (take(domain, QUEUE_OVERDUE))
+		limit_overdue_turn(domain, now);
+	else if (has_own && !own_is_first && take(own, QUEUE_OVERDUE))
+		limit_overdue_turn(own, now);
+	else
 		return false;
-	limit_overdue_turn(domain, now);
 	return true;
 }
 
@@ -39,14 +55,16 @@ static __always_inline bool take_overdue(u32 domain, u64 now)
  */
 __noinline int take_urgent(u32 domain, u64 now, bool prev_goes_first)
 {
-	struct cpu *cpu = cpu_at(bpf_get_smp_processor_id());
+	u32 cpu = bpf_get_smp_processor_id();
+	bool overdue_is_first = ++cpu_at(cpu)->urgent_looks & 1;
 
 	sweep(domain, now);
-	cpu->overdue_is_next = !cpu->overdue_is_next;
-	if (cpu->overdue_is_next && take_overdue(domain, now))
+	if (has_own_tasks(cpu))
+		sweep(own_domain_of(cpu), now);
+	if (overdue_is_first && take_overdue(domain, now))
 		return true;
 	return take(domain, QUEUE_FIRST) ||
-	       (!cpu->overdue_is_next && !prev_goes_first && take_overdue(domain, now));
+	       (!overdue_is_first && !prev_goes_first && take_overdue(domain, now));
 }
 
 /* Held tasks whose group has been released, the least to blame first. */
@@ -140,11 +158,54 @@ __noinline int primary_head_is_behind(u32 domain, u64 vtime)
 	u32 seen = 0;
 
 	bpf_for_each(scx_dsq, p, dsq_of(domain, QUEUE_PRIMARY), 0) {
-		if ((s64)(p->scx.dsq_vtime - vtime) > 0)
+		if (is_before(vtime, p->scx.dsq_vtime))
 			return false;
 		if (bpf_cpumask_test_cpu(bpf_get_smp_processor_id(), p->cpus_ptr) || ++seen == MAX_HEADS)
 			return true;
 	}
+	return false;
+}
+
+/* Of the head of this CPU's own queue, in the time of its cache domain. */
+__noinline u64 own_head_vtime(u32 own)
+{
+	struct task_struct *p;
+
+	bpf_for_each(scx_dsq, p, dsq_of(own, QUEUE_PRIMARY), 0)
+		return p->scx.dsq_vtime + domain_at(own)->vtime_offset;
+	return 0;
+}
+
+/* Takes whichever head is furthest behind, of the domain's queue and this CPU's own, unless a rival is. */
+__noinline int take_primary(u32 domain, bool has_shared, bool has_own, bool has_rival, u64 rival_vtime)
+{
+	u32 own = own_domain_of(bpf_get_smp_processor_id());
+
+	if (has_own) {
+		u64 vtime = own_head_vtime(own);
+
+		has_own = !has_rival || !is_before(rival_vtime, vtime);
+		rival_vtime = has_own ? vtime : rival_vtime;
+		has_rival = true;
+	}
+	if (has_shared &&
+	    (!has_rival || settings.is_paper || primary_head_is_behind(domain, rival_vtime)) &&
+	    take(domain, QUEUE_PRIMARY))
+		return true;
+	return has_own && take(own, QUEUE_PRIMARY);
+}
+
+/* Whether tasks that are bound to this CPU wait in its primary queue. */
+static __always_inline bool check_own_queue(u32 cpu)
+{
+	u32 own = own_domain_of(cpu);
+
+	if (!has_own_tasks(cpu))
+		return false;
+	if (queue_length(own, QUEUE_PRIMARY))
+		return true;
+	if (!queue_length(own, QUEUE_OVERDUE))
+		WRITE_ONCE(domain_at(own)->may_have_tasks, false);
 	return false;
 }
 
@@ -208,8 +269,9 @@ static __always_inline bool take_next(u32 domain, const struct task *prev, u64 n
 {
 	bool prev_goes_first = prev && prev->queue == QUEUE_FIRST;
 	bool prev_is_primary = prev && prev->queue == QUEUE_PRIMARY;
-	u32 primary_length;
+	bool has_shared, has_own;
 
+	release_throttled(now);
 	if (is_resting(bpf_get_smp_processor_id()))
 		return !take(domain, QUEUE_FIRST) && prev_goes_first;
 	if (take_urgent(domain, now, prev_goes_first))
@@ -217,16 +279,14 @@ static __always_inline bool take_next(u32 domain, const struct task *prev, u64 n
 	if (prev_goes_first)
 		return true;
 
-	primary_length = queue_length(domain, QUEUE_PRIMARY);
-	if (take_waiter(domain, now, prev_is_primary || primary_length))
+	has_shared = queue_length(domain, QUEUE_PRIMARY);
+	has_own = check_own_queue(bpf_get_smp_processor_id());
+	if (take_waiter(domain, now, prev_is_primary || has_shared || has_own))
 		return false;
-	if (prev_is_primary || primary_length) {
+	if (prev_is_primary || has_shared || has_own) {
 		WRITE_ONCE(domain_at(domain)->primary_picked_ns, now);
-		if (take_from_busier_domain(domain, now))
-			return false;
-		if (primary_length &&
-		    (!prev_is_primary || settings.is_paper || primary_head_is_behind(domain, prev->vtime)) &&
-		    take(domain, QUEUE_PRIMARY))
+		if (take_from_busier_domain(domain, now) ||
+		    take_primary(domain, has_shared, has_own, prev_is_primary, prev ? shared_vtime(&prev->at) : 0))
 			return false;
 	}
 	if (!prev_is_primary && !take_spare(domain))
@@ -242,6 +302,7 @@ static __always_inline void dispatch(u32 cpu, struct task_struct *prev)
 	struct task *task;
 
 	cpu_at(cpu)->preempt_at_ns = 0;
+	cpu_at(cpu)->took_overdue = false;
 	if (!prev || !(prev->scx.flags & SCX(ent_flags, TASK_QUEUED)) || !(task = task_of(prev))) {
 		rest_if_past_red(cpu, now);
 		take_next(domain_of(cpu), NULL, now);

@@ -7,8 +7,8 @@
  */
 #pragma once
 
-#include "blame.h"
 #include "compat.h"
+#include "producers.h"
 #include "rings.h"
 
 /* How long a CPU looks for its own kick to arrive. It takes well under a microsecond. */
@@ -53,7 +53,7 @@ static __always_inline bool must_stop(const struct run *run)
 /* For any task, whether it makes events or not. */
 static __always_inline bool is_due_to_stop(const struct run *run)
 {
-	return run->takes_turns && bpf_ktime_get_ns() >= run->turn_ends_ns;
+	return run->stops_at_boundary || (run->takes_turns && bpf_ktime_get_ns() >= run->turn_ends_ns);
 }
 
 static __always_inline bool make_events(struct run *run, u32 cpu)
@@ -93,8 +93,12 @@ static __always_inline void guard_call_exit(void)
 	bool made_events = make_events(run, cpu);
 
 	/* A real-time task is not ours to stop, but the rings that it fills have been seen. */
-	if (!run->active)
+	if (!run->active) {
+		if (made_events && READ_ONCE(host.pacing))
+			note_real_time_task(cpu, run->bytes);
+		run->bytes = 0;
 		return;
+	}
 	/* A collector's probe can run after this one, and then its event shows only later. */
 	made_events |= run->unchecked;
 	run->unchecked = false;
@@ -144,4 +148,14 @@ static __always_inline bool is_in_rcu_section(struct task_struct *p)
 {
 	return bpf_core_field_exists(p->rcu_read_unlock_special) &&
 	       p->rcu_read_unlock_special.b.blocked;
+}
+
+/* For a task that has just been switched out. An interrupt from user mode leaves -1 as the call. */
+static __always_inline bool is_in_call(struct task_struct *p)
+{
+	struct pt_regs *registers = (struct pt_regs *)bpf_task_pt_regs(p);
+
+	if (bpf_core_field_exists(registers->orig_ax))
+		return (long)registers->orig_ax >= 0;
+	return !bpf_core_field_exists(registers->syscallno) || registers->syscallno >= 0;
 }

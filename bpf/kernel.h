@@ -22,6 +22,7 @@ enum {
 	BPF_MAP_TYPE_HASH = 1,
 	BPF_MAP_TYPE_ARRAY = 2,
 	BPF_MAP_TYPE_ARRAY_OF_MAPS = 12,
+	BPF_MAP_TYPE_QUEUE = 22,
 	BPF_MAP_TYPE_RINGBUF = 27,
 	BPF_MAP_TYPE_TASK_STORAGE = 29,
 	BPF_MAP_TYPE_CGRP_STORAGE = 32,
@@ -34,6 +35,7 @@ enum {
 #define BPF_RB_PROD_POS 3
 #define CLOCK_MONOTONIC 1
 #define ENOMEM 12
+#define EBUSY 16
 
 /* Not ABI, but the same from Linux 6.12 to 7.3. */
 #define PF_KTHREAD 0x00200000
@@ -82,12 +84,12 @@ struct bpf_iter_scx_dsq {
 	u64 opaque[6];
 } __attribute__((aligned(8)));
 
-enum scx_dsq_id_flags { SCX_DSQ_LOCAL = 1ULL << 63 };
-enum scx_enq_flags { SCX_ENQ_WAKEUP, SCX_ENQ_LAST = 1ULL << 41 };
+enum scx_dsq_id_flags { SCX_DSQ_LOCAL = 1ULL << 63, SCX_DSQ_LOCAL_ON };
+enum scx_enq_flags { SCX_ENQ_WAKEUP, SCX_ENQ_HEAD, SCX_ENQ_LAST = 1ULL << 41 };
 enum scx_ent_flags { SCX_TASK_QUEUED };
 enum scx_kick_flags { SCX_KICK_IDLE, SCX_KICK_PREEMPT };
 enum scx_wake_flags { SCX_WAKE_SYNC };
-enum scx_exit_kind { SCX_EXIT_NONE };
+enum scx_exit_kind { SCX_EXIT_NONE, SCX_EXIT_SYSRQ };
 
 /* The running kernel's value of an enum above. The values written there are placeholders. */
 #define SCX(type, name) bpf_core_enum_value(enum scx_##type, SCX_##name)
@@ -110,6 +112,38 @@ struct cgroup_subsys_state {
 struct cgroup {
 	struct cgroup_subsys_state self;
 	struct kernfs_node *kn;
+	int level;
+};
+
+struct cfs_bandwidth {
+	s64 period;
+	u64 quota;
+	u64 burst;
+};
+
+struct scx_task_group {
+	u32 weight;
+	u64 bw_period_us, bw_quota_us, bw_burst_us;
+};
+
+/* A cgroup's CPU controller. */
+struct task_group {
+	struct cgroup_subsys_state css;
+	struct task_group *parent;
+	unsigned long shares;
+	struct cfs_bandwidth cfs_bandwidth;
+	struct scx_task_group scx;
+};
+
+/* One field is x86's, and the other Arm's. */
+struct pt_regs {
+	unsigned long orig_ax;
+	s32 syscallno;
+};
+
+struct bpf_array {
+	u32 elem_size;
+	char value[0];
 };
 
 struct css_set {
@@ -135,6 +169,15 @@ struct inode {
 
 struct file {
 	struct inode *f_inode;
+	void *private_data;
+};
+
+struct fdtable {
+	struct file **fd;
+};
+
+struct files_struct {
+	struct fdtable *fdt;
 };
 
 struct mm_struct {
@@ -153,6 +196,8 @@ struct task_struct {
 	u64 stime;
 	struct task_struct *group_leader;
 	struct css_set *cgroups;
+	struct task_group *sched_task_group;
+	struct files_struct *files;
 	char comm[16];
 	struct mm_struct *mm;
 	union rcu_special rcu_read_unlock_special;
@@ -166,11 +211,13 @@ struct scx_exit_info {
 	enum scx_exit_kind kind;
 	const char *reason;
 	char *msg;
+	char *dump;
 };
 
 #pragma clang attribute pop
 
 struct scx_cpu_release_args;
+struct scx_cgroup_init_args;
 
 /* libbpf matches these members to the kernel's by name. */
 struct sched_ext_ops {
@@ -180,6 +227,9 @@ struct sched_ext_ops {
 	void (*tick)(struct task_struct *);
 	void (*running)(struct task_struct *);
 	void (*stopping)(struct task_struct *, bool);
+	void (*quiescent)(struct task_struct *, u64);
+	s32 (*cgroup_init)(struct cgroup *, struct scx_cgroup_init_args *);
+	void (*cgroup_exit)(struct cgroup *);
 	void (*cpu_release)(s32, struct scx_cpu_release_args *);
 	void (*cpu_online)(s32);
 	void (*cpu_offline)(s32);

@@ -15,9 +15,11 @@ struct producer {
 	u64 executable_inode;
 	u32 tid, pid;
 	u8 name[16];
+	u64 is_real_time;
 } producers[MAX_CPUS] __own_cache_line;
 
-static __noinline void note_producer(struct task_struct *p, struct task *task, u32 cpu, u64 now)
+static __noinline void note_producer(struct task_struct *p, struct task *task, u32 cpu, u64 now,
+				     bool is_real_time)
 {
 	struct producer *producer = &producers[bounded(cpu, MAX_CPUS)];
 
@@ -31,8 +33,25 @@ static __noinline void note_producer(struct task_struct *p, struct task *task, u
 	producer->bytes_per_cpu_s = bytes_per_cpu_second(task);
 	producer->cgroup_id = BPF_CORE_READ(p, cgroups, dfl_cgrp, kn, id);
 	producer->executable_inode = BPF_CORE_READ(p, mm, exe_file, f_inode, i_ino);
+	producer->is_real_time = is_real_time;
 	producer->tid = p->pid;
 	producer->pid = p->tgid;
 	BPF_CORE_READ_STR_INTO(&producer->name, p, group_leader, comm);
 	__sync_lock_test_and_set(&producer->seen_ns, now);
+}
+
+/* It has no runs, so all the time since its last event counts as its own. */
+__noinline int note_real_time_task(u32 cpu, u64 bytes)
+{
+	struct task_struct *p = bpf_get_current_task_btf();
+	struct task *task = task_of(p);
+	u64 now = bpf_ktime_get_ns();
+
+	if (!task || is_exempt(p, task))
+		return 0;
+	charge(task, bytes, task->slept_ns ? excess(now, task->slept_ns) : 0);
+	task->slept_ns = now;
+	if (task->debt_bytes > max(lone_allowance(), READ_ONCE(host.drain_bytes_per_s) / 8))
+		note_producer(p, task, cpu, now, true);
+	return 0;
 }

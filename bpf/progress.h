@@ -21,23 +21,47 @@ __noinline int sweep_queue(u32 domain, u32 queue, u64 now)
 		struct task *task = task_of(p);
 
 		if (task && excess(now, task->queued_ns) >= settings.max_wait_ns)
-			dsq_move(&___it, p, dsq_of(domain, QUEUE_OVERDUE));
+			move_task(&___it, p, task, QUEUE_OVERDUE);
 	}
 	return 0;
 }
 
 /* Now and then, moves the tasks that have waited for max_wait to the overdue queue. */
-static __always_inline void sweep(u32 domain, u64 now)
+__noinline int sweep(u32 domain, u64 now)
 {
 	u64 *swept_ns = &domain_at(domain)->swept_ns;
 
 	if (!sweep_is_due(domain, now))
-		return;
+		return 0;
 	/* No other CPU starts one meanwhile. A long one puts off the next, so they take a tenth of a CPU. */
 	WRITE_ONCE(*swept_ns, now + SECOND);
-	for (u32 queue = 0; queue < QUEUE_FIRST; queue++)
+	for (u32 queue = 0; queue < QUEUE_FIRST && (!queue || domain < MAX_DOMAINS); queue++)
 		sweep_queue(domain, queue, now);
 	WRITE_ONCE(*swept_ns, now + min(10 * (bpf_ktime_get_ns() - now), settings.max_wait_ns));
+	return 0;
+}
+
+/* Hands a CPU that is going off line the tasks in a queue that can run nowhere else. */
+__noinline int flush_queue(u32 cpu, u32 domain, u32 queue)
+{
+	struct task_struct *p;
+
+	bpf_for_each(scx_dsq, p, dsq_of(domain, queue), 0)
+		if (scx_bpf_task_cpu(p) == cpu && (domain >= MAX_DOMAINS || p->nr_cpus_allowed == 1))
+			dsq_move(&___it, p, SCX(dsq_id_flags, DSQ_LOCAL_ON) | cpu);
+	return 0;
+}
+
+static __always_inline void take_offline(u32 cpu)
+{
+	u32 queue;
+
+	__sync_lock_test_and_set(&cpu_at(cpu)->is_offline, true);
+	flush_queue(cpu, own_domain_of(cpu), QUEUE_PRIMARY);
+	flush_queue(cpu, own_domain_of(cpu), QUEUE_OVERDUE);
+	bpf_for(queue, 0, QUEUES)
+		flush_queue(cpu, domain_of(cpu), queue);
+	scx_bpf_kick_cpu(cpu, 0);
 }
 
 /*
@@ -85,7 +109,9 @@ __noinline int rest_if_past_red(u32 cpu, u64 now)
 	run->bytes_past_red = 0;
 	if (!bytes || run->exempt)
 		return 0;
-	crowd = queue_length(domain, QUEUE_PRIMARY) + queue_length(domain, QUEUE_OVERDUE);
+	crowd = queue_length(domain, QUEUE_PRIMARY) + queue_length(domain, QUEUE_OVERDUE) +
+		queue_length(own_domain_of(cpu), QUEUE_PRIMARY) +
+		queue_length(own_domain_of(cpu), QUEUE_OVERDUE);
 	rest_ns = bytes * SECOND / max(READ_ONCE(host.drain_bytes_per_s), 1);
 	rest_ns = min(min(rest_ns, SECOND) * 2 * settings.cpu_count, LONGEST_REST_NS);
 	cpu_at(cpu)->rests_until_ns = now + min(rest_ns, settings.max_wait_ns / (crowd + 1));

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "guard.h"
+#include "shares.h"
 
 /* With more tasks in a queue than can each have a turn in this time, turns shrink. */
 #define ROUND_NS (500 * MSEC)
@@ -10,7 +11,6 @@
 #define WAKE_MARGIN_NS MSEC
 /* How many of a domain's CPUs a task that goes first looks at, for one to preempt. */
 #define MAX_VICTIMS 64
-#define NICE_0_WEIGHT 100
 
 static __always_inline u64 dsq_of(u32 domain, u32 queue)
 {
@@ -85,19 +85,6 @@ static __always_inline bool is_ready(u32 queue, u32 length, u64 now)
 		excess(now, READ_ONCE(*picked_ns_of(queue))) >= wait_ns_of(queue, length));
 }
 
-/* Virtual time runs apart in each domain. A task keeps its lead or lag, and a slice of credit. */
-static __always_inline void rebase_vtime(struct task *task, u32 domain)
-{
-	u64 clock = READ_ONCE(domain_at(domain)->vtime);
-
-	if (task->domain != domain) {
-		task->vtime += clock - READ_ONCE(domain_at(task->domain)->vtime);
-		task->domain = domain;
-	}
-	if ((s64)(task->vtime - (clock - settings.slice_ns)) < 0)
-		task->vtime = clock - settings.slice_ns;
-}
-
 /* Held tasks take turns by cgroup, then by task: each cgroup numbers its own from the current turn. */
 static __always_inline u64 draw_ticket(struct task_struct *p, u32 group, u32 length)
 {
@@ -118,13 +105,35 @@ static __always_inline void set_flag(u32 *flag)
 		WRITE_ONCE(*flag, true);
 }
 
-static __always_inline void insert(struct task_struct *p, struct task *task, u32 domain, u64 flags)
+/*
+ * The task's key in the primary queue. One that is inside the kernel may own a lock, so it waits no
+ * longer than a task of ordinary weight would. It then stops at its next boundary, and pays.
+ */
+static __always_inline u64 primary_key(struct task *task, u32 domain)
 {
+	u64 latest = clock_of(domain) + 4 * settings.slice_ns;
+
+	place(task, domain);
+	task->is_borrowing = task->is_in_kernel && is_before(latest, task->at.vtime);
+	return task->is_borrowing ? latest : task->at.vtime;
+}
+
+/* The domain whose queue a task goes in. A CPU's own has only the primary and the overdue queue. */
+static __always_inline u32 domain_for(struct task_struct *p, u32 queue)
+{
+	u32 cpu = scx_bpf_task_cpu(p);
+
+	return queue == QUEUE_PRIMARY || queue == QUEUE_OVERDUE ? home_domain(p, cpu) : domain_of(cpu);
+}
+
+static __always_inline void insert(struct task_struct *p, struct task *task, u64 flags)
+{
+	u32 domain = domain_for(p, task->queue);
 	u64 dsq = dsq_of(domain, task->queue);
 
+	count_weight(task, is_waiting_queue(task->queue) ? 0 : weight_of(p));
 	if (task->queue == QUEUE_PRIMARY && !settings.is_paper) {
-		rebase_vtime(task, domain);
-		dsq_insert_ordered(p, dsq, settings.slice_ns, task->vtime, flags);
+		dsq_insert_ordered(p, dsq, settings.slice_ns, primary_key(task, domain), flags);
 	} else if (is_held_queue(task->queue)) {
 		task->ticket = draw_ticket(p, task->queue - QUEUE_HELD,
 					   queue_length(domain, task->queue));
@@ -135,6 +144,29 @@ static __always_inline void insert(struct task_struct *p, struct task *task, u32
 	set_flag(&domain_at(domain)->may_have_tasks);
 	if (is_waiting_queue(task->queue))
 		set_flag(&domain_at(domain)->may_have_waiters);
+}
+
+/*
+ * Moves a task from the queue that is being gone through. A CPU that is going off line no longer
+ * asks for tasks, but cannot go until it has run those that are bound to it.
+ */
+static __always_inline bool move_task(struct bpf_iter_scx_dsq *it, struct task_struct *p,
+				      struct task *task, u32 queue)
+{
+	u32 cpu = scx_bpf_task_cpu(p), domain = domain_for(p, queue);
+	bool has_moved;
+
+	if (cpu_at(cpu)->is_offline) {
+		has_moved = dsq_move(it, p, SCX(dsq_id_flags, DSQ_LOCAL_ON) | cpu);
+		scx_bpf_kick_cpu(cpu, 0);
+	} else if (queue == QUEUE_PRIMARY && !settings.is_paper) {
+		place(task, domain);
+		has_moved = dsq_move_ordered(it, p, dsq_of(domain, queue), task->at.vtime);
+	} else {
+		has_moved = dsq_move(it, p, dsq_of(domain, queue));
+	}
+	set_flag(&domain_at(domain)->may_have_tasks);
+	return has_moved;
 }
 
 static __always_inline bool wake_idle_cpu(struct task_struct *p)
@@ -180,7 +212,7 @@ static __always_inline void preempt_for_waker(struct task_struct *p, struct task
 {
 	s32 cpu = scx_bpf_task_cpu(p);
 	struct run *run = &cpu_at(cpu)->run;
-	s64 lag_ns = run->vtime + excess(now, run->started_ns) - task->vtime;
+	s64 lag_ns = run->vtime + excess(now, run->started_ns) - shared_vtime(&task->at);
 
 	if (run->active && !run->exempt && (run->paced || lag_ns > (s64)WAKE_MARGIN_NS))
 		scx_bpf_kick_cpu(cpu, SCX(kick_flags, KICK_PREEMPT));

@@ -20,10 +20,12 @@ struct watch {
 	u32 ring_count;
 	u64 capacity_bytes; /* of the smallest ring */
 	u16 ring_of_cpu[MAX_CPUS];
+	/* Where CPUs share a ring: the collector's count of CPU 0's events, and the way to the next CPU's. */
+	u64 events_address, events_stride;
 	/* The most that a ring grew between two looks. The daemon derives the marks from it. */
 	u64 largest_step_bytes;
 	u32 health;
-	u32 padding[5];
+	u32 padding;
 	/* From the timer. */
 	u32 level;
 	u32 fill;
@@ -70,7 +72,8 @@ struct {
 /* For each ring, the position up to which tasks have been charged. Only its own CPUs touch it. */
 struct cursor {
 	u64 charged_bytes;
-	u64 padding[7];
+	u64 events; /* of the CPU with this number, at its last look */
+	u64 padding[6];
 };
 
 struct {
@@ -122,6 +125,23 @@ static __always_inline u64 claim_bytes(struct watch *watch, u32 key, u64 produce
 	return step;
 }
 
+/* What a shared ring has grown may be a neighbour's doing. The collector's own count says. */
+static __always_inline bool may_have_written(const struct watch *watch, u32 slot, u32 cpu)
+{
+	u32 key = slot * MAX_RINGS + cpu;
+	struct cursor *cursor;
+	u64 events;
+
+	if (!watch->events_address || !(cursor = bpf_map_lookup_elem(&cursors, &key)) ||
+	    bpf_probe_read_kernel(&events, sizeof(events),
+				  (void *)(watch->events_address + cpu * watch->events_stride)))
+		return true;
+	if (events == cursor->events)
+		return false;
+	cursor->events = events;
+	return true;
+}
+
 /* What a ring grows while nobody is charged is not one step, nor one task's doing. */
 static __always_inline void lose_place(u32 key)
 {
@@ -164,7 +184,7 @@ __noinline u64 observe_ring(u32 slot, u32 cpu)
 		void *map = bpf_map_lookup_elem(&live_rings, &key);
 		u64 produced;
 
-		if (!map)
+		if (!map || !may_have_written(watch, slot, cpu))
 			return 0;
 		produced = bpf_ringbuf_query(map, BPF_RB_PROD_POS);
 		bytes = claim_bytes(watch, key, produced);

@@ -14,8 +14,8 @@ enum role {
 };
 
 #define MAX_CRITICAL_CGROUPS 64
-#define MAX_CGROUP_DEPTH 16
-#define HELPER_LEASE_NS SECOND
+/* Long, because a helper that is kept busy is never woken. */
+#define HELPER_LEASE_NS (60 * SECOND)
 
 /* The daemon writes this by pidfd, onto a process's leader. Threads share it; children do not. */
 struct {

@@ -2,7 +2,6 @@
 #pragma once
 
 #include "learned.h"
-#include "producers.h"
 #include "queues.h"
 #include "rules.h"
 
@@ -35,6 +34,8 @@ static __always_inline u32 next_queue(struct task_struct *p, struct task *task, 
 	u32 group = group_of(run), queue;
 	bool holds;
 
+	if (run->at_boundary && task->spent_share_id)
+		return QUEUE_THROTTLED;
 	if (!run->at_boundary || run->exempt)
 		return prompt_queue(p, task);
 	holds = run->has_made_events && is_held(group);
@@ -52,12 +53,18 @@ static __noinline void start_run(struct task_struct *p, struct task *task, u32 c
 {
 	struct cpu *cpu = cpu_at(cpu_id);
 	struct run *run = &cpu->run;
-	struct domain *domain = domain_at(domain_of(cpu_id));
 	u64 turn_ns = excess(settings.turn_ns, task->turn_used_ns);
 
-	rebase_vtime(task, domain_of(cpu_id));
-	if (task->queue == QUEUE_PRIMARY && (s64)(task->vtime - domain->vtime) > 0)
-		WRITE_ONCE(domain->vtime, task->vtime);
+	follow_cgroup(p, task);
+	count_weight(task, weight_of(p));
+	place(task, home_domain(p, cpu_id));
+	if (task->queue == QUEUE_PRIMARY && !task->is_borrowing && !cpu->took_overdue)
+		advance_clock(&task->at, cpu_id);
+	if (!task->is_unlimited)
+		charge_shares(task, 0, now);
+	run->stops_at_boundary = task->spent_share_id || task->is_borrowing;
+	task->is_borrowing = false;
+	cpu->took_overdue = false;
 	follow_start(p, run, task->slept_ns, now);
 	if (task->slept_ns)
 		fade_debt(task, excess(now, task->slept_ns));
@@ -77,7 +84,7 @@ static __noinline void start_run(struct task_struct *p, struct task *task, u32 c
 
 	run->started_ns = now;
 	run->turn_ends_ns = now + turn_ns;
-	run->vtime = task->vtime;
+	run->vtime = shared_vtime(&task->at);
 	run->utime = p->utime;
 	run->stime = p->stime;
 	run->bytes = 0;
@@ -92,12 +99,6 @@ static __noinline void start_run(struct task_struct *p, struct task *task, u32 c
 	run->active = true;
 }
 
-/* A kernel thread is always inside the kernel, and may own a lock that the consumer needs. */
-static __always_inline u64 weight_of(struct task_struct *p)
-{
-	return max(p->scx.weight, p->flags & PF_KTHREAD ? NICE_0_WEIGHT : 1);
-}
-
 /* Charges the task for the run so far, and decides its queue. */
 static __noinline void settle_run(struct task_struct *p, struct task *task, u32 cpu, u64 now)
 {
@@ -110,11 +111,11 @@ static __noinline void settle_run(struct task_struct *p, struct task *task, u32 
 	charge(task, run->bytes, ran_ns);
 	if (learner)
 		learner->behaviour.runtime_ns += ran_ns;
-	task->vtime += ran_ns * NICE_0_WEIGHT / weight_of(p);
+	charge_cpu(task, weight_of(p), ran_ns, now);
 	task->turn_used_ns = run->at_boundary ? 0 : task->turn_used_ns + ran_ns;
 	run->started_ns = now;
 	judge(p, task, run, now);
 	task->queue = next_queue(p, task, run, learner, now);
 	if (is_waiting_queue(task->queue) && floods(run))
-		note_producer(p, task, cpu, now);
+		note_producer(p, task, cpu, now, false);
 }

@@ -6,6 +6,9 @@
 
 #define MAX_CPUS 512
 #define MAX_DOMAINS 128
+/* After the cache domains, each CPU has one of its own, for the tasks that are bound to it. */
+#define DOMAIN_SLOTS 1024
+#define MAX_CGROUP_DEPTH 16
 
 /* Whom the guard holds. */
 enum group {
@@ -33,6 +36,7 @@ enum queue {
 	QUEUE_FIRST = QUEUE_HELD + GROUPS,
 	QUEUE_OVERDUE,
 	QUEUES,
+	QUEUE_THROTTLED = QUEUES, /* each cgroup has its own */
 };
 #define QUEUE_SLOTS 16
 
@@ -65,6 +69,8 @@ struct host {
 	u64 hold_ns;
 	u64 red_ns;
 	u64 wait_ns[BACKBONE_QUEUES];
+	u32 is_attached;
+	u32 padding;
 	u32 is_unguarded;
 	u32 has_placed_tasks; /* waiting times are being measured, so no queue is served early */
 } host __own_cache_line;
@@ -83,11 +89,12 @@ struct domain {
 	u64 primary_picked_ns;
 	u64 swept_ns;
 	u64 balanced_ns;
+	u64 vtime_offset; /* of a CPU's own: what makes its virtual time that of its cache domain */
 	u32 next_to_balance;
 	u32 may_have_tasks;
 	u32 may_have_waiters; /* in a non-primary or a held queue */
-	u32 padding[5];
-} domains[MAX_DOMAINS] __own_cache_line;
+	u32 padding[3];
+} domains[DOMAIN_SLOTS] __own_cache_line;
 
 /* A CPU's copy of what the system-call path needs to know about its task, which saves a lookup. */
 struct run {
@@ -107,7 +114,8 @@ struct run {
 	u8 unchecked; /* it has made events since its last chance to be stopped */
 	u8 has_made_events;
 	u8 takes_turns; /* it is stopped after each, whatever it does */
-	u8 padding[7];
+	u8 stops_at_boundary; /* it runs only to get out of the kernel */
+	u8 padding[6];
 };
 
 struct cpu {
@@ -119,12 +127,25 @@ struct cpu {
 	u64 early_picks; /* from a non-primary queue, ahead of its waiting time */
 	u64 holds;
 	u64 inferences, inferences_saved;
-	u32 overdue_is_next;
-	u32 padding[13];
+	u64 throttles;
+	u32 urgent_looks; /* its low bits say which urgent queue is tried first */
+	u32 is_offline;
+	u32 took_overdue;
+	u32 padding[9];
 } cpus[MAX_CPUS] __own_cache_line;
 
-struct task {
+/* A place in a domain's virtual time. */
+struct position {
 	u64 vtime;
+	u64 domain;
+};
+
+struct task {
+	struct position at;
+	u64 cgroup_id;	    /* of its CPU controller, when `share_id` was found */
+	u64 share_id;	    /* 0 in the root */
+	u64 counted_weight; /* what it adds to that share's load */
+	u64 spent_share_id; /* the share, its own or one above, that is over its limit, or 0 */
 	u64 debt_bytes;	   /* what it put in the rings, fading */
 	u64 recent_cpu_ns; /* the CPU time that took, fading alike */
 	u64 unfaded_ns;
@@ -134,10 +155,12 @@ struct task {
 	u64 helper_until_ns;
 	u64 ticket;
 	u32 roles_epoch;
-	u16 domain;
 	u8 role;
 	u8 queue; /* where it is, or goes next */
 	bool unchecked;
+	bool is_unlimited; /* no share above it had a limit, when it last ran */
+	bool is_in_kernel; /* as far as is known, when it last stopped */
+	bool is_borrowing; /* it is queued ahead of its virtual time */
 };
 
 struct {
@@ -159,12 +182,23 @@ static __always_inline struct cpu *cpu_at(u32 cpu)
 
 static __always_inline struct domain *domain_at(u32 domain)
 {
-	return &domains[bounded(domain, MAX_DOMAINS)];
+	return &domains[bounded(domain, DOMAIN_SLOTS)];
 }
 
 static __always_inline u32 domain_of(u32 cpu)
 {
 	return settings.domain_of_cpu[bounded(cpu, MAX_CPUS)];
+}
+
+static __always_inline u32 own_domain_of(u32 cpu)
+{
+	return MAX_DOMAINS + cpu;
+}
+
+/* Where a task waits for its share of a CPU. Other CPUs need not search past one that is bound. */
+static __always_inline u32 home_domain(struct task_struct *p, u32 cpu)
+{
+	return p->nr_cpus_allowed == 1 && !settings.is_paper ? own_domain_of(cpu) : domain_of(cpu);
 }
 
 _Static_assert(sizeof(struct domain) % 64 == 0 && sizeof(struct cpu) % 64 == 0,

@@ -154,6 +154,22 @@ __noinline int wake_domain(u32 domain, u64 now)
 	return has_waiters;
 }
 
+/* No other CPU would find a task that this one has missed. */
+__noinline int wake_own_domains(void)
+{
+	u32 cpu;
+
+	bpf_for(cpu, 0, settings.cpu_count) {
+		u32 own = own_domain_of(cpu);
+
+		if (queue_length(own, QUEUE_PRIMARY) || queue_length(own, QUEUE_OVERDUE)) {
+			set_flag(&domain_at(own)->may_have_tasks);
+			scx_bpf_kick_cpu(cpu, SCX(kick_flags, KICK_IDLE));
+		}
+	}
+	return 0;
+}
+
 static int on_timer(void *map, u32 *key, struct timer_slot *slot)
 {
 	u64 now = bpf_ktime_get_ns(), period_ns;
@@ -161,7 +177,7 @@ static int on_timer(void *map, u32 *key, struct timer_slot *slot)
 	u32 offset;
 
 	/* A restart from another CPU can overlap a firing. */
-	if (__sync_lock_test_and_set(&timer_state.running, true))
+	if (!READ_ONCE(host.is_attached) || __sync_lock_test_and_set(&timer_state.running, true))
 		return 0;
 	period_ns = update_guard(now, excess(now, timer_state.fired_ns));
 	timer_state.fired_ns = now;
@@ -187,6 +203,9 @@ static int on_timer(void *map, u32 *key, struct timer_slot *slot)
 			WRITE_ONCE(state->may_have_waiters, false);
 		}
 	}
+	if (search_all || host.level == LEVEL_RED)
+		wake_own_domains();
+	wake_for_release(now, timer_state.firings);
 	is_crowded = end_overdue_turns(now);
 	if (is_crowded)
 		period_ns = FASTEST_BUSY_PERIOD_NS;
@@ -194,7 +213,9 @@ static int on_timer(void *map, u32 *key, struct timer_slot *slot)
 		WRITE_ONCE(timer_state.waiters_seen_ns, now);
 	timer_state.busy = excess(now, READ_ONCE(timer_state.waiters_seen_ns)) < CALM_PERIOD_NS;
 	__sync_lock_test_and_set(&timer_state.running, false);
-	bpf_timer_start(&slot->timer, timer_state.busy ? period_ns : CALM_PERIOD_NS, 0);
+	if (!timer_state.busy)
+		period_ns = READ_ONCE(throttling.listed) ? RELEASE_PERIOD_NS : CALM_PERIOD_NS;
+	bpf_timer_start(&slot->timer, period_ns, 0);
 	return 0;
 }
 
@@ -220,12 +241,14 @@ static __always_inline void hurry_timer(u64 now)
 static __always_inline s32 start_timer(void)
 {
 	struct bpf_timer *timer = the_timer();
+	long error;
 
 	if (!timer)
 		return -ENOMEM;
 	timer_state.fired_ns = bpf_ktime_get_ns();
-	if (bpf_timer_init(timer, &timer_slot, CLOCK_MONOTONIC) ||
-	    bpf_timer_set_callback(timer, on_timer))
+	/* It is busy if the scheduler has been attached before. */
+	error = bpf_timer_init(timer, &timer_slot, CLOCK_MONOTONIC);
+	if ((error && error != -EBUSY) || bpf_timer_set_callback(timer, on_timer))
 		return -ENOMEM;
 	return bpf_timer_start(timer, 0, 0);
 }

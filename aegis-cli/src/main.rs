@@ -6,6 +6,7 @@ mod model;
 mod output;
 mod run;
 mod status;
+mod switch;
 mod train;
 
 use std::path::PathBuf;
@@ -61,6 +62,10 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Detach the scheduler at once, and keep it off through restarts and reboots
+    Off,
+    /// Let it attach again
+    On,
     /// Load the host for a few minutes, to find the queues' waiting times
     Calibrate,
     /// Learn a model from the running host, and install it if it is better
@@ -120,6 +125,8 @@ fn execute(command: Command) -> Result<bool> {
             });
             run::run(config, adapters(), on_demand)
         }
+        Command::Off => switch::off(),
+        Command::On => switch::on(),
         Command::Calibrate => calibrate::run(),
         Command::Train(flags) => train::run(&flags),
         Command::Model(ModelCommand::Show { file }) => model::show(file.as_deref()),

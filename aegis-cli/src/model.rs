@@ -12,11 +12,17 @@ use aegis_learn::features::{self, AVAILABILITY, EVENT_RATE, Features, LATENCY, S
 use aegis_sched::models;
 use anyhow::{Context, Result};
 
-/// The first serves a collector that has none. `cargo xtask train` makes it again.
-const BUILT_IN: [(&str, &[u8]); 1] = [(
-    "the built-in model",
-    include_bytes!("../../models/sysdig.model"),
-)];
+/// The first serves a collector that has none. `cargo xtask train` makes them again.
+const BUILT_IN: [(&str, &[u8]); 2] = [
+    (
+        "the built-in model for sysdig",
+        include_bytes!("../../models/sysdig.model"),
+    ),
+    (
+        "the built-in model for eAudit",
+        include_bytes!("../../models/eaudit.model"),
+    ),
+];
 /// The doublings of the consumer's rate that the picture spans.
 const RATES: std::ops::RangeInclusive<i32> = -4..=4;
 
@@ -134,19 +140,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_built_in_model_is_trained_faithful_and_no_constant() {
-        let model = built_in().unwrap().swap_remove(0);
-        assert!(
-            model.origin.epochs > 0 && model.origin.agreement >= 0.95,
-            "{:?}",
-            model.origin
-        );
-        let pick = |fill| {
-            model
-                .network
-                .action(&state(model.origin.typical, 1.0, fill))
-        };
-        assert!(pick(0.2) < pick(0.95), "{}", Text(&model));
+    fn each_built_in_model_is_trained_faithful_and_no_constant() {
+        for model in built_in().unwrap() {
+            let origin = &model.origin;
+            assert!(origin.epochs > 0 && origin.agreement >= 0.95, "{origin:?}");
+            let pick = |fill| model.network.action(&state(origin.typical, 1.0, fill));
+            assert!(pick(0.2) < pick(0.95), "{}", Text(&model));
+        }
     }
 
     #[test]

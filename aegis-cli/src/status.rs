@@ -19,6 +19,7 @@ fn write_feed(out: &mut fmt::Formatter<'_>, feed: &FeedStatus) -> fmt::Result {
         Health::Stalled => "NOT protected: its consumer has stalled",
         Health::Silent => "NOT protected: its heartbeat has stopped",
         Health::Dropping => "NOT protected: it is dropping events",
+        Health::Detached => "NOT protected: the scheduler is not attached",
         Health::Unknown => "in a state that this release does not know",
     };
     writeln!(
@@ -49,6 +50,12 @@ fn write_feed(out: &mut fmt::Formatter<'_>, feed: &FeedStatus) -> fmt::Result {
     if let Some(other @ 1..) = feed.other_drops {
         write!(out, ", and {other} for reasons other than a full ring")?;
     }
+    if let Some(misses @ 1..) = feed.recursion_misses {
+        write!(
+            out,
+            "\n  missed  {misses}, which the kernel kept from its probes"
+        )?;
+    }
     writeln!(out)
 }
 
@@ -56,12 +63,25 @@ impl fmt::Display for Text<'_> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let status = self.0;
         if !status.attached {
-            return writeln!(out, "Aegis is not attached: no collector is protected.");
+            match status.off {
+                true => writeln!(
+                    out,
+                    "Aegis is off: no collector is protected until `aegis on`."
+                )?,
+                false => writeln!(out, "Aegis is not attached: no collector is protected.")?,
+            }
+            if let Some(reason) = &status.detached_because {
+                writeln!(out, "  because      {}", printable(reason))?;
+            }
+            return status
+                .feeds
+                .iter()
+                .try_for_each(|feed| write_feed(out, feed));
         }
         let policy = printable(status.policy.as_deref().unwrap_or("unknown"));
         writeln!(
             out,
-            "Aegis has been attached for {:.0} s, with the {policy} policy.",
+            "Aegis is attached, with the {policy} policy, and has run for {:.0} s.",
             status.uptime_s
         )?;
         let held = match status.guard {
@@ -77,6 +97,12 @@ impl fmt::Display for Text<'_> {
             status.hold_s, status.red_s
         )?;
         writeln!(out, "  unprotected  {:.1} s", status.unprotected_s)?;
+        if let Some(gap) = status.restart_gap_s {
+            writeln!(out, "  restart gap  {gap:.1} s")?;
+        }
+        if status.ejections > 0 {
+            writeln!(out, "  ejections    {}", status.ejections)?;
+        }
         if let Some(flood) = &status.flood {
             let (when, producer) = (
                 if flood.ongoing { "now" } else { "the last" },
@@ -89,6 +115,12 @@ impl fmt::Display for Text<'_> {
                 printable(&producer.name),
                 producer.pid
             )?;
+            if producer.real_time {
+                writeln!(
+                    out,
+                    "               a real-time task, outside Aegis's control"
+                )?;
+            }
         }
         if status.feeds.is_empty() {
             writeln!(
@@ -108,7 +140,12 @@ pub fn show(json: bool) -> Result<bool> {
     let status = match Client::connect(SOCKET_PATH).and_then(|daemon| daemon.status()) {
         Err(error @ ClientError::NotRunning(_)) => {
             eprintln!("aegis: {error}");
-            Status::default()
+            let detached_because = aegis_sched::switch::why_off();
+            Status {
+                off: detached_because.is_some(),
+                detached_because,
+                ..Status::default()
+            }
         }
         answer => answer?,
     };

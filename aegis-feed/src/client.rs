@@ -140,6 +140,11 @@ impl Client {
         }
     }
 
+    /// See [`Request::Switch`].
+    pub fn switch(&self, on: bool) -> Result<(), ClientError> {
+        self.ask(&Request::Switch { on }, &[]).map(drop)
+    }
+
     /// See [`Request::Judge`].
     pub fn judge(&self, candidate: Option<&str>) -> Result<(), ClientError> {
         let candidate = candidate.map(Into::into);

@@ -11,6 +11,7 @@ mod adapter;
 pub mod bpf;
 mod client;
 pub mod format;
+pub mod host;
 mod link;
 pub mod log;
 pub mod protocol;

@@ -9,7 +9,7 @@ use nix::sys::socket::{Shutdown, shutdown};
 
 use crate::client::{Client, ClientError};
 use crate::protocol::Offer;
-use crate::starter::{StartError, Starter};
+use crate::starter::{Reviver, StartError, Starter};
 use crate::status::{FeedStatus, Health, Status};
 
 /// Each try at a daemon that refuses, or dies before it answers, can make systemd start another.
@@ -33,11 +33,14 @@ impl Sight {
     /// Why the collector is not protected, though it is registered.
     pub fn fault(&self) -> Option<&'static str> {
         match self.feed.health {
+            _ if self.status.off => Some("Aegis is switched off; see `aegis status`"),
             _ if !self.status.attached => Some("the kernel has detached the scheduler"),
             Health::Healthy => None,
             Health::Stalled => Some("its consumer has stalled"),
-            Health::Dropping => Some("a ring is full, and events are being dropped"),
-            Health::Silent | Health::Unknown => Some("its feed is not healthy; see `aegis status`"),
+            Health::Dropping => Some("events are being dropped"),
+            Health::Silent | Health::Detached | Health::Unknown => {
+                Some("its feed is not healthy; see `aegis status`")
+            }
         }
     }
 }
@@ -79,6 +82,7 @@ pub struct Link {
     refusal: Option<(String, Instant)>,
     backoff: Duration,
     interrupter: Interrupter,
+    reviver: Option<Reviver>,
 }
 
 impl Link {
@@ -94,6 +98,7 @@ impl Link {
             refusal: None,
             backoff: SHORTEST_BACKOFF,
             interrupter: Interrupter::default(),
+            reviver: None,
         }
     }
 
@@ -103,12 +108,13 @@ impl Link {
     }
 
     /// The first [`Link::keep`], which also starts a daemon if there is none. Later ones start
-    /// none: a daemon that has gone may have been stopped on purpose, or be restarting.
+    /// one only after a crash or an upgrade: otherwise it was stopped on purpose, or is restarting.
     pub fn open(
         &mut self,
         offer: Option<&Offer>,
         starter: Option<&Starter>,
     ) -> Result<Option<Sight>, String> {
+        self.reviver = starter.cloned().map(Reviver::new);
         let mut start_error = None;
         for tries in 1..OPEN_TRIES {
             match (self.ask(offer), starter) {
@@ -134,9 +140,16 @@ impl Link {
         let was_registered = self.pin.is_some();
         match &self.refusal {
             Some((reason, until)) if Instant::now() < *until => Err(reason.clone()),
-            _ => self
-                .ask(offer)
-                .map_err(|error| self.note(error, was_registered)),
+            _ => {
+                let mut outcome = self.ask(offer);
+                if let (Err(ClientError::NotRunning(_)), Some(reviver)) =
+                    (&outcome, &mut self.reviver)
+                    && reviver.revive(&self.path)
+                {
+                    outcome = self.ask(offer);
+                }
+                outcome.map_err(|error| self.note(error, was_registered))
+            }
         }
     }
 

@@ -145,6 +145,11 @@ pub enum Request {
     },
     /// Takes up the calibration that is kept. The answer is the [`Status`].
     LoadCalibration,
+    /// Attaches the scheduler, or detaches it, for as long as this daemon runs.
+    Switch {
+        /// Which.
+        on: bool,
+    },
 }
 
 /// The daemon's answer.

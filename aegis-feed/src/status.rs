@@ -8,11 +8,19 @@ use serde::{Deserialize, Serialize};
 pub struct Status {
     /// Whether the kernel is running Aegis's scheduler.
     pub attached: bool,
+    /// Whether it is switched off, and stays so until `aegis on`.
+    pub off: bool,
+    /// Why it is not attached.
+    pub detached_because: Option<String>,
+    /// How often the kernel has ejected it.
+    pub ejections: u64,
+    /// From the last moment that an earlier daemon had a feed, until this one started.
+    pub restart_gap_s: Option<f64>,
     /// The policy that picks queues.
     pub policy: Option<String>,
     /// Whom the guard holds now.
     pub guard: Level,
-    /// Since the scheduler attached.
+    /// Since the daemon started.
     pub uptime_s: f64,
     /// With no feed, or with one that was not healthy.
     pub unprotected_s: f64,
@@ -22,6 +30,8 @@ pub struct Status {
     pub red_s: f64,
     /// How often the guard has held a task.
     pub holds: u64,
+    /// How often a task has waited for its cgroup's `cpu.max`.
+    pub throttles: u64,
     /// Turns given to tasks that had waited for `max_wait`.
     pub overdue_turns: u64,
     /// Turns given ahead of a queue's waiting time, because the rings were low and a CPU idle.
@@ -100,6 +110,8 @@ pub struct Producer {
     pub cgroup: Option<String>,
     /// What it puts in the rings for each second on a CPU.
     pub bytes_per_cpu_s: u64,
+    /// Whether it is a real-time or deadline task, which Aegis cannot slow.
+    pub real_time: bool,
 }
 
 /// A non-primary queue.
@@ -132,8 +144,10 @@ pub enum Health {
     Stalled,
     /// Its publisher's heartbeat has stopped.
     Silent,
-    /// A full ring has dropped events within the last second.
+    /// A full ring has dropped events within the last second, or a probe has missed some.
     Dropping,
+    /// The scheduler is not attached.
+    Detached,
     /// A state from a later release.
     #[default]
     #[serde(other)]
@@ -164,6 +178,8 @@ pub struct FeedStatus {
     pub drops_before_feed: Option<u64>,
     /// Events that the collector dropped for another reason.
     pub other_drops: Option<u64>,
+    /// Events that the kernel kept from its probes, which the collector does not count.
+    pub recursion_misses: Option<u64>,
     /// How often the consumer has stalled.
     pub stalls: u32,
     /// The consumer's rate, once it has had a backlog.

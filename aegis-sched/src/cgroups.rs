@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use nix::libc;
 
@@ -40,32 +40,4 @@ pub fn path_of(id: u64) -> Option<String> {
     let directory = (fd >= 0).then(|| unsafe { OwnedFd::from_raw_fd(fd as RawFd) })?;
     let path = fs::read_link(format!("/proc/self/fd/{}", directory.as_raw_fd())).ok()?;
     Some(format!("/{}", path.strip_prefix(ROOT).ok()?.display()))
-}
-
-/// Some cgroup under `dir` that has a CPU limit.
-pub fn find_cpu_limit(dir: &Path) -> Option<PathBuf> {
-    if fs::read_to_string(dir.join("cpu.max")).is_ok_and(|limit| !limit.starts_with("max")) {
-        return Some(dir.into());
-    }
-    fs::read_dir(dir)
-        .ok()?
-        .flatten()
-        .filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()))
-        .find_map(|entry| find_cpu_limit(&entry.path()))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_nested_cpu_limit_is_found_and_max_is_none() {
-        let root = tempfile::tempdir().unwrap();
-        let pod = root.path().join("pods/a");
-        fs::create_dir_all(&pod).unwrap();
-        fs::write(root.path().join("pods/cpu.max"), "max 100000\n").unwrap();
-        assert_eq!(find_cpu_limit(root.path()), None);
-        fs::write(pod.join("cpu.max"), "50000 100000\n").unwrap();
-        assert_eq!(find_cpu_limit(root.path()), Some(pod));
-    }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use aegis_feed::status::{FloodStatus, Producer};
 use aegis_feed::text::printable;
-use tracing::info;
+use tracing::{info, warn};
 
 use crate::cgroups;
 use crate::skeleton::{load, types};
@@ -21,6 +21,7 @@ struct Flood {
     began: Duration,
     last_seen: Duration,
     is_ongoing: bool,
+    has_had_real_time: bool,
     producer: Producer,
     producer_seen: Duration,
 }
@@ -54,6 +55,7 @@ fn describe(record: &types::producer) -> Producer {
         executable_inode: record.executable_inode,
         cgroup: cgroups::path_of(record.cgroup_id),
         bytes_per_cpu_s: record.bytes_per_cpu_s,
+        real_time: record.is_real_time != 0,
     }
 }
 
@@ -67,7 +69,9 @@ impl Floods {
             let rivals = records
                 .iter()
                 .filter(|record| seen(record) + RIVALRY_TIME >= last_seen);
-            if let Some(heaviest) = rivals.max_by_key(|record| record.debt_bytes) {
+            if let Some(heaviest) =
+                rivals.max_by_key(|record| (record.is_real_time, record.debt_bytes))
+            {
                 self.note(heaviest, last_seen);
             }
         }
@@ -83,15 +87,21 @@ impl Floods {
     fn note(&mut self, heaviest: &types::producer, last_seen: Duration) {
         let producer = describe(heaviest);
         let ongoing = self.latest.as_ref().filter(|flood| flood.is_ongoing);
-        if ongoing.is_none() {
-            self.count += 1;
-            let name = printable(&producer.name);
-            info!("slowing a flood from {name} (pid {})", producer.pid);
+        let (name, pid) = (printable(&producer.name), producer.pid);
+        let had_real_time = ongoing.is_some_and(|flood| flood.has_had_real_time);
+        if producer.real_time && !had_real_time {
+            warn!(
+                "a flood from {name} (pid {pid}) is outside Aegis's control: it is a real-time task"
+            );
+        } else if ongoing.is_none() {
+            info!("slowing a flood from {name} (pid {pid})");
         }
+        self.count += u64::from(ongoing.is_none());
         self.latest = Some(Flood {
             began: ongoing.map_or(seen(heaviest), |flood| flood.began),
             last_seen,
             is_ongoing: true,
+            has_had_real_time: had_real_time || producer.real_time,
             producer,
             producer_seen: seen(heaviest),
         });

@@ -2,22 +2,28 @@
 //!
 //! It knows no collector by name. [`run`] takes the adapters that recognise them.
 
+mod attachment;
 pub mod calibration;
 mod cgroups;
 pub mod config;
 mod daemon;
 mod discovery;
 pub mod doctor;
+mod ejections;
 mod feeds;
 mod floods;
+mod gap;
+mod kernel_btf;
 mod kernel_log;
 mod learning;
+mod links;
 mod listener;
 pub mod models;
 mod privilege;
 mod scheduler;
 mod server;
 mod skeleton;
+pub mod switch;
 mod topology;
 mod waits;
 

@@ -3,11 +3,9 @@
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 
+use aegis_feed::host::INITIAL_USER_NAMESPACE;
 use rustix::process::Pid;
 use rustix::thread::{CapabilitySet, capabilities};
-
-/// The kernel gives the initial user namespace this inode on every host.
-const INITIAL_USER_NAMESPACE: u64 = 0xEFFF_FFFD;
 
 /// Whether a process, given as its id or `self`, is in the initial user namespace.
 pub fn in_initial_user_namespace(process: impl std::fmt::Display) -> bool {

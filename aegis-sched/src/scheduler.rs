@@ -1,7 +1,7 @@
 //! Loads the BPF scheduler, attaches it, and reads its state.
 
 use std::collections::BTreeSet;
-use std::ffi::{CStr, OsStr};
+use std::ffi::CStr;
 use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::time::Duration;
@@ -10,14 +10,13 @@ use aegis_feed::status::{DomainStatus, Level, QueueStatus, Status};
 use aegis_feed::text::printable;
 use anyhow::{Context, Result, anyhow};
 use libbpf_rs::btf::Btf;
-use libbpf_rs::btf::types::{Enum, Enum64};
 use libbpf_rs::skel::{OpenSkel, SkelBuilder};
-use libbpf_rs::{Link, MapCore, MapFlags};
+use libbpf_rs::{Link, MapCore, MapFlags, ProgramInput};
 use nix::libc;
 
 use crate::config::{Config, OnStall, Policy};
 use crate::skeleton::{AegisSkel, AegisSkelBuilder, load, store, types};
-use crate::{kernel_log, topology};
+use crate::{kernel_btf, kernel_log, topology};
 
 /// `enum role` in `bpf/roles.h`.
 #[derive(Clone, Copy)]
@@ -77,33 +76,6 @@ fn write_settings(settings: &mut types::settings, config: &Config, domains: &[Ve
     }
 }
 
-/// Without this flag the kernel keeps a CPU's last task running, even one that must be held.
-fn enqueue_last_flag() -> Result<u64> {
-    const FLAGS: &str = "scx_ops_flags";
-    let is_it = |name: Option<&OsStr>| name.is_some_and(|name| name == "SCX_OPS_ENQ_LAST");
-    let btf = Btf::from_vmlinux()?;
-    // The enum has 32 bits in early kernels, and 64 in later ones.
-    let narrow = || {
-        Some(
-            btf.type_by_name::<Enum>(FLAGS)?
-                .iter()
-                .find(|flag| is_it(flag.name))?
-                .value as u64,
-        )
-    };
-    let wide = || {
-        Some(
-            btf.type_by_name::<Enum64>(FLAGS)?
-                .iter()
-                .find(|flag| is_it(flag.name))?
-                .value as u64,
-        )
-    };
-    wide()
-        .or_else(narrow)
-        .context("the kernel's BTF has no SCX_OPS_ENQ_LAST")
-}
-
 /// Runs `work` as a real-time thread, if that is allowed. An ordinary thread that attaches a
 /// scheduler can starve halfway, and hang a saturated host (CVE-2026-43392).
 fn as_real_time<T>(work: impl FnOnce() -> T) -> T {
@@ -124,10 +96,22 @@ fn as_real_time<T>(work: impl FnOnce() -> T) -> T {
     result
 }
 
-fn text_of(chars: &[i8]) -> String {
-    let bytes: Vec<u8> = chars.iter().map(|&char| char as u8).collect();
+/// The kernel's text has other users' process names in it.
+fn lines_of(chars: &[i8]) -> Vec<String> {
+    let bytes: Vec<u8> = chars.iter().map(|char| load(char) as u8).collect();
     let text = CStr::from_bytes_until_nul(&bytes).unwrap_or_default();
-    printable(text.to_string_lossy().trim())
+    text.to_string_lossy()
+        .trim()
+        .lines()
+        .map(printable)
+        .collect()
+}
+
+/// Why the kernel has detached the scheduler.
+pub struct Exit {
+    pub is_sysrq: bool,
+    pub reason: String,
+    pub dump: String,
 }
 
 /// Puts libbpf's own account of a failure, if it gave one, in place of the bare error number.
@@ -145,7 +129,13 @@ impl Scheduler {
         let rodata = open.maps.rodata_data.as_deref_mut();
         let settings = &mut rodata.context("the scheduler has no settings")?.settings;
         write_settings(settings, config, &domains);
-        open.struct_ops.aegis_mut().flags = enqueue_last_flag()?;
+        let btf = Btf::from_vmlinux()?;
+        let ops = open.struct_ops.aegis_mut();
+        ops.flags = kernel_btf::enqueue_last_flag(&btf)?;
+        if !kernel_btf::has_cgroup_callbacks(&btf) {
+            (ops.cgroup_init, ops.cgroup_exit) = (std::ptr::null_mut(), std::ptr::null_mut());
+        }
+        drop(btf);
         Ok(Self {
             links: Vec::new(),
             skel: open.load().map_err(explained)?,
@@ -164,6 +154,7 @@ impl Scheduler {
     /// Takes over from the default scheduler.
     pub fn attach(&mut self) -> Result<()> {
         kernel_log::capture();
+        store(&mut self.state_mut().exit_report.kind, 0);
         let mut hook = self
             .skel
             .progs
@@ -199,13 +190,41 @@ impl Scheduler {
         state.expect("the scheduler has variables")
     }
 
+    /// Brings back the default scheduler. The feeds stay, for the next [`Self::attach`].
+    pub fn detach(&mut self) {
+        self.links.clear();
+    }
+
+    pub fn is_attached(&self) -> bool {
+        !self.links.is_empty() && load(&self.state().exit_report.kind) == 0
+    }
+
     /// Why the kernel has detached the scheduler, if it has.
-    pub fn ejection(&self) -> Option<String> {
+    pub fn exit(&self) -> Option<Exit> {
         let report = &self.state().exit_report;
-        (load(&report.kind) != 0).then(|| {
-            let parts = [&load(&report.reason)[..], &load(&report.message)].map(text_of);
-            parts.join(": ").trim_end_matches(": ").to_owned()
+        (!self.links.is_empty() && !self.is_attached()).then(|| Exit {
+            is_sysrq: load(&report.is_sysrq) != 0,
+            reason: [lines_of(&report.reason), lines_of(&report.message)]
+                .concat()
+                .join(": "),
+            dump: lines_of(&report.dump).join("\n"),
         })
+    }
+
+    /// Where a BPF array has its first value in the kernel, and how far it is to the next.
+    pub fn locate(&mut self, array: BorrowedFd<'_>) -> Option<(u64, u64)> {
+        store(
+            &mut self.state_mut().location.descriptor,
+            array.as_raw_fd() as u64,
+        );
+        let found = self
+            .skel
+            .progs
+            .aegis_locate
+            .test_run(ProgramInput::default())
+            .ok()?;
+        let location = load(&self.state().location);
+        (found.return_value != 0).then_some((location.address, location.stride))
     }
 
     /// Gives a role to every thread of a process.
@@ -270,7 +289,7 @@ impl Scheduler {
             turns: cpus(numbers).iter().flat_map(|cpu| cpu.picks).sum(),
         });
         Status {
-            attached: !self.links.is_empty() && self.ejection().is_none(),
+            attached: self.is_attached(),
             guard: match load(&state.host.level) {
                 0 => Level::Open,
                 1 => Level::Hold,
@@ -280,6 +299,7 @@ impl Scheduler {
             hold_s: seconds(&state.host.hold_ns),
             red_s: seconds(&state.host.red_ns),
             holds: all.iter().map(|cpu| cpu.holds).sum(),
+            throttles: all.iter().map(|cpu| cpu.throttles).sum(),
             overdue_turns: turns_from(types::queue::QUEUE_OVERDUE.0 as usize),
             early_turns: all.iter().map(|cpu| cpu.early_picks).sum(),
             inferences: all.iter().map(|cpu| cpu.inferences).sum(),

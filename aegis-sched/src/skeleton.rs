@@ -7,7 +7,7 @@ mod generated {
 
 pub use generated::{AegisSkel, AegisSkelBuilder, types};
 
-/// Reads a value that the scheduler may be writing.
+/// Reads a value that the scheduler may be writing. A large one takes minutes to compile.
 pub fn load<T: Copy>(place: &T) -> T {
     // SAFETY: a reference is valid and aligned. Shared values are integers, valid in any state.
     unsafe { std::ptr::read_volatile(place) }

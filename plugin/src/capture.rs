@@ -34,7 +34,7 @@ struct Reporter {
     handler: AsyncHandler,
     figures: SharedFigures,
     /// What the log last said.
-    is_registered: Option<bool>,
+    is_guarded: Option<bool>,
 }
 
 fn own_path() -> Option<PathBuf> {
@@ -65,12 +65,20 @@ fn sight_of(answer: Result<Option<Sight>, String>) -> Result<Sight, String> {
     answer?.ok_or_else(|| "the daemon has no feed for it".into())
 }
 
+/// Why the scheduler is not guarding the collector at all.
+fn obstacle<'a>(answer: Result<&Sight, &'a str>) -> Option<&'a str> {
+    answer.map_or_else(Some, |sight| {
+        sight.fault().filter(|_| !sight.status.attached)
+    })
+}
+
 impl Reporter {
     fn report(&mut self, answer: Result<&Sight, &str>) {
-        if self.is_registered.replace(answer.is_ok()) != Some(answer.is_ok()) {
-            match answer {
-                Ok(_) => say("this collector is protected"),
-                Err(reason) => say(format_args!("this collector is NOT protected: {reason}")),
+        let obstacle = obstacle(answer);
+        if self.is_guarded.replace(obstacle.is_none()) != Some(obstacle.is_none()) {
+            match obstacle {
+                None => say("this collector is protected"),
+                Some(reason) => say(format_args!("this collector is NOT protected: {reason}")),
             }
         }
         let events = self.narrator.hear(Instant::now(), answer);
@@ -113,7 +121,7 @@ impl Capture {
             narrator: Narrator::default(),
             handler,
             figures,
-            is_registered: None,
+            is_guarded: None,
         };
         let offer = own_offer().inspect_err(|error| {
             let reason = format!("{error:#}");
@@ -122,7 +130,12 @@ impl Capture {
         })?;
         let mut link = Link::new(&config.socket);
         let answer = sight_of(link.open(Some(&offer), starter(config).as_ref()));
-        if let (Err(reason), true) = (&answer, config.required) {
+        // The off switch is for emergencies, and must not take the collector down too.
+        let is_off = answer.as_ref().is_ok_and(|sight| sight.status.off);
+        if let Some(reason) = obstacle(answer.as_ref().map_err(String::as_str))
+            && config.required
+            && !is_off
+        {
             bail!("{reason}");
         }
         reporter.report(answer.as_ref().map_err(String::as_str));

@@ -41,14 +41,17 @@ enum Task {
         /// Run only the guest's tests whose names contain this
         filter: Option<String>,
     },
-    /// Measure a sustained flood under Aegis and under the default scheduler
+    /// Run a benchmark of docs/performance.md. By default, a sustained flood with and without Aegis
     Bench {
-        /// Compare the policies instead
-        #[arg(long)]
-        policies: bool,
-        /// Compare the shipped model with constant ones instead, under `--policy paper`
-        #[arg(long, conflicts_with = "policies")]
-        paper: bool,
+        /// Which
+        #[arg(value_parser = ["policies", "paper", "worst-case", "costs"])]
+        name: Option<String>,
+    },
+    /// Mix floods, collector restarts, stress-ng and hotplug, and fail on a drop, an ejection or a leak
+    Soak {
+        /// For how long
+        #[arg(long, default_value_t = 30, value_parser = clap::value_parser!(u64).range(1..=35))]
+        minutes: u64,
     },
     /// Record in the guest, and train a shipped model again
     Train {
@@ -110,9 +113,19 @@ fn execute(task: Task) -> Result<()> {
     match task {
         Task::Setup => setup::host(),
         Task::Demo => run_rig("demo"),
-        Task::Bench { policies: true, .. } => run_rig("policies"),
-        Task::Bench { paper: true, .. } => run_rig("paper"),
-        Task::Bench { .. } => run_rig("bench"),
+        Task::Bench { name } => run_rig(name.as_deref().unwrap_or("bench")),
+        Task::Soak { minutes } => {
+            let (tree, command) = (
+                setup::guest(&[Kernel::V6_18])?,
+                format!("aegis-rig soak {minutes}"),
+            );
+            guest::run(
+                &tree,
+                &Machine::default(),
+                &cargo::programs(Profile::Release)?,
+                &command,
+            )
+        }
         Task::Train { collector } => train(&collector),
         Task::Test { full, filter } => suite::run(full, filter.as_deref()),
         Task::Guest {

@@ -50,6 +50,8 @@ fn sessions() -> Vec<Session> {
                 "feeds::",
                 "guard::",
                 "queues::",
+                "cgroups::",
+                "switch::",
             ],
         ),
         quick(usual, &["floods::", "faults::", "demo::", "learning::"]),
@@ -69,18 +71,27 @@ fn sessions() -> Vec<Session> {
         quick(isolated, &["refusals::with_isolcpus"]),
         full(usual, &["long_floods::"]),
         full(usual, &["features::", "paper::", "training::"]),
+        full(
+            usual,
+            &["any_host::l9_", "consumers::", "producers::", "recovery::"],
+        ),
         opt_in(FALCO, &["real_falco::"]),
         opt_in(EAUDIT, &["real_eaudit::"]),
-        full(Machine { cpus: 1, ..usual }, &["any_kernel::"]),
+        full(
+            Machine { cpus: 1, ..usual },
+            &["any_kernel::", "any_host::l1_"],
+        ),
+        full(Machine { cpus: 2, ..usual }, &["any_host::l1_"]),
+        full(Machine { cpus: 8, ..usual }, &["any_host::l1_"]),
     ];
-    let others = [
-        Kernel::V6_12,
-        Kernel::V6_16,
-        Kernel::V6_19,
-        Kernel::V7_0,
-        Kernel::V7_3,
-    ];
-    sessions.extend(others.map(|kernel| full(on(kernel), &["any_kernel::"])));
+    let (ends, between) = (
+        [Kernel::V6_12, Kernel::V7_3],
+        [Kernel::V6_16, Kernel::V6_19, Kernel::V7_0],
+    );
+    sessions.extend(
+        ends.map(|kernel| full(on(kernel), &["any_kernel::", "any_host::", "cgroups::f8_"])),
+    );
+    sessions.extend(between.map(|kernel| full(on(kernel), &["any_kernel::"])));
     sessions
 }
 

@@ -39,3 +39,24 @@ fn a_flood_loses_nothing_under_the_rules_policy() {
         0
     );
 }
+
+#[test]
+fn the_scheduler_attaches_again_and_reports_the_calls_that_a_probe_has_missed() {
+    let collector =
+        Collector::standin(&["--events-in-call=20", "--event-bytes=56", "--event-us=10"]).unwrap();
+    let daemon = aegis_rig::Daemon::beside(&collector).unwrap();
+    assert!(aegis(&["off"]).output().unwrap().status.success());
+    let outcome = quick_flood(&collector);
+    let unseen = (32 * 500u64).saturating_sub(outcome.counts.events / 20);
+    let status = daemon
+        .status_when("the misses", |status| {
+            status.feeds[0].recursion_misses >= Some(unseen)
+        })
+        .unwrap();
+    println!(
+        "\n    without Aegis: {outcome}; {:?} missed",
+        status.feeds[0].recursion_misses
+    );
+    assert!(aegis(&["on"]).output().unwrap().status.success() && outcome.counts.drops > 0);
+    assert_lossless(&daemon, quick_flood(&collector));
+}

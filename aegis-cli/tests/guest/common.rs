@@ -1,10 +1,11 @@
 use std::fs;
 use std::os::unix::process::CommandExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Command, Output};
 use std::time::Duration;
 
 use aegis_feed::status::Status;
+pub use aegis_rig::Cgroup;
 use aegis_rig::{
     Child, Collector, Daemon, Flood, NOBODY, Outcome, Trial, attached_scheduler, status_when,
     wait_for,
@@ -72,7 +73,10 @@ fn assert_nothing_lost(status: Status, outcome: Outcome) -> Status {
         "    with Aegis:    {outcome}; so far, peak fill {peak:.0}%, {:.1} s in hold",
         status.hold_s
     );
-    assert!(outcome.is_lossless() && status.attached, "{status:#?}");
+    assert!(
+        outcome.is_lossless() && status.attached && status.ejections == 0,
+        "{status:#?}"
+    );
     status
 }
 
@@ -99,13 +103,17 @@ pub fn wait_for_the_daemon_to_leave() {
 
 /// Stops the daemon that the test's collector has started.
 pub fn stop_the_daemon() {
+    signal_the_daemon(nix::sys::signal::SIGTERM);
+    wait_for_the_daemon_to_leave();
+}
+
+pub fn signal_the_daemon(which: nix::sys::signal::Signal) {
     use nix::sys::{signal, socket};
     let client = aegis_feed::Client::connect(aegis_feed::SOCKET_PATH).unwrap();
     let pid = socket::getsockopt(&client, socket::sockopt::PeerCredentials)
         .unwrap()
         .pid();
-    signal::kill(nix::unistd::Pid::from_raw(pid), signal::SIGTERM).unwrap();
-    wait_for_the_daemon_to_leave();
+    signal::kill(nix::unistd::Pid::from_raw(pid), which).unwrap();
 }
 
 /// The lines of a process's output that have this in them.
@@ -180,45 +188,17 @@ pub fn compute(prefix: &[&str]) -> Child {
     child
 }
 
+/// How long a new shell takes to run a command.
+pub fn time_to_answer(mut shell: Command) -> Duration {
+    let began = std::time::Instant::now();
+    assert_eq!(
+        shell.args(["-c", "echo here"]).output().unwrap().stdout,
+        b"here\n"
+    );
+    began.elapsed()
+}
+
 pub fn pins() -> Vec<PathBuf> {
     let entries = fs::read_dir(aegis_feed::PIN_DIR).into_iter().flatten();
     entries.map(|entry| entry.unwrap().path()).collect()
-}
-
-const CONTROLLERS: &str = "/sys/fs/cgroup/cgroup.subtree_control";
-
-pub struct Cgroup(PathBuf);
-
-impl Cgroup {
-    pub fn new(name: &str) -> Self {
-        let path = Path::new("/sys/fs/cgroup").join(name);
-        fs::create_dir(&path).unwrap();
-        Self(path)
-    }
-
-    /// With the CPU controller on, until it is dropped.
-    pub fn with_own_cpu_share(name: &str) -> Self {
-        fs::write(CONTROLLERS, "+cpu").unwrap();
-        Self::new(name)
-    }
-
-    /// A command that runs in this cgroup.
-    pub fn command(&self, program: &str) -> Command {
-        use std::io::Write;
-        let procs = fs::File::options()
-            .write(true)
-            .open(self.0.join("cgroup.procs"))
-            .unwrap();
-        let mut command = Command::new(program);
-        // SAFETY: the closure makes one system call, and allocates nothing.
-        unsafe { command.pre_exec(move || (&procs).write_all(b"0")) };
-        command
-    }
-}
-
-impl Drop for Cgroup {
-    fn drop(&mut self) {
-        let _ = wait_for("a cgroup to empty", || Ok(fs::remove_dir(&self.0).ok()));
-        let _ = fs::write(CONTROLLERS, "-cpu");
-    }
 }

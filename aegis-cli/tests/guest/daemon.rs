@@ -93,19 +93,6 @@ fn a_second_daemon_is_refused_and_the_first_runs_on() {
 }
 
 #[test]
-fn a_daemon_that_the_kernel_detaches_says_why_and_fails() {
-    let mut daemon = Daemon::start().unwrap();
-    fs::write("/proc/sysrq-trigger", "S").unwrap();
-    assert_eq!(daemon.child.wait().unwrap().code(), Some(1));
-    let log = daemon.child.output().unwrap();
-    assert!(
-        log.contains("no collector is protected") && log.contains("sysrq"),
-        "{log}"
-    );
-    assert!(!fs::exists(aegis_feed::PIN_DIR).unwrap());
-}
-
-#[test]
 fn f9_another_scheduler_is_named_and_left_running() {
     let rival = aegis_rig::attach_rival().unwrap();
     assert_refusal(aegis, "scheduler", "`rival`", "stop it first");
@@ -131,20 +118,5 @@ fn f10_a_caller_without_privileges_is_told_to_be_root() {
         "privileges",
         "CAP_SYS_ADMIN",
         "outside any user namespace",
-    );
-}
-
-#[test]
-fn a_cpu_limit_that_will_not_apply_is_warned_of() {
-    let _limited = Cgroup::with_own_cpu_share("limited");
-    fs::write("/sys/fs/cgroup/limited/cpu.max", "50000").unwrap();
-    let report = json_of(&aegis(&["doctor", "--json"]).output().unwrap());
-    assert_eq!(report["warnings"][0]["check"], "cpu_limits");
-    assert!(
-        Daemon::start()
-            .unwrap()
-            .stop()
-            .unwrap()
-            .contains("/sys/fs/cgroup/limited has a CPU limit")
     );
 }

@@ -12,12 +12,12 @@ use serde_json::Value;
 
 use crate::common::*;
 
-/// What the scheduler keeps of a process's first thread: `struct learner` in `bpf/learned.h`.
-pub fn learner_of(daemon: &Daemon, pid: u32) -> Value {
+/// What the scheduler keeps of a process's first thread, in one of its task storage maps.
+pub fn stored(daemon: &Daemon, map: &str, pid: u32) -> Value {
     let maps = Process::inspect(daemon.child.pid()).unwrap().maps;
     let map = maps
         .iter()
-        .find(|map| map.info.name() == b"learners")
+        .find(|held| held.info.name() == map.as_bytes())
         .unwrap();
     let pidfd = pidfd_open(Pid::from_raw(pid as i32).unwrap(), PidfdFlags::empty()).unwrap();
     fcntl(&pidfd, FcntlArg::F_SETFD(FdFlag::empty())).unwrap();
@@ -34,7 +34,7 @@ pub fn learner_of(daemon: &Daemon, pid: u32) -> Value {
 fn assert_reaches(daemon: &Daemon, pid: u32, wanted: &[(&str, std::ops::RangeInclusive<u64>)]) {
     let mut features = Value::Null;
     let reached = wait_for("the features", || {
-        features = learner_of(daemon, pid)["transition"]["after"]["of"].take();
+        features = stored(daemon, "learners", pid)["transition"]["after"]["of"].take();
         let of = |name| features[NAMES.iter().position(|&it| it == name).unwrap()].as_u64();
         Ok(wanted
             .iter()

@@ -218,3 +218,17 @@ fn only_the_hosts_root_may_use_the_socket() {
     in_user_namespace.args(["--map-root-user", "aegis", "status"]);
     assert!(complaint(in_user_namespace).contains("only the host's root"));
 }
+
+#[test]
+fn clients_that_are_silent_or_read_no_reply_delay_nobody_and_are_closed() {
+    let daemon = Daemon::start().unwrap();
+    let (silent, deaf) = ([0; 50].map(|_| connect()), connect());
+    let request = br#"{"version":1,"request":"status"}"#;
+    while transport::send(deaf.as_fd(), request, &[]).is_ok() {}
+    assert!(daemon.status().unwrap().attached);
+    assert!(
+        transport::receive(silent[0].as_fd(), 1024)
+            .unwrap()
+            .is_none()
+    );
+}

@@ -211,7 +211,7 @@ fn a_flood_that_yields_between_its_calls_is_stopped_all_the_same() {
     let collector = Collector::standin(&["--event-bytes=16376", "--event-us=1000"]).unwrap();
     daemon.feed_when(&collector, Health::Healthy).unwrap();
     let flood = Flood {
-        yields: true,
+        work: aegis_rig::flood::Work::Yield,
         ..Flood::of_processes(8, 400)
     };
     let load = |collector: &Collector| Trial::of(collector, &flood).unwrap();

@@ -97,14 +97,14 @@ fn l1_for_a_minute_stalls_no_grace_period() {
 }
 
 #[test]
-fn a_thousand_threads_on_one_cpu_all_run_and_eject_nothing() {
+fn f6_nine_thousand_threads_on_one_cpu_all_run_and_eject_nothing() {
     let daemon = aegis_rig::Daemon::start().unwrap();
     let mut taskset = std::process::Command::new("taskset");
-    taskset.args(["-c", "1", "aegis-rig", "compute", "--threads=1000"]);
+    taskset.args(["-c", "1", "aegis-rig", "compute", "--threads=9000"]);
     let mut crowd = aegis_rig::Child::spawn(&mut as_nobody(taskset)).unwrap();
     crowd.wait_for_output("computing").unwrap();
     daemon
-        .status_when("a second round", |status| status.overdue_turns > 2000)
+        .status_when("a second round", |status| status.overdue_turns > 18_000)
         .unwrap();
     drop(crowd);
     daemon.stop().unwrap();

@@ -2,8 +2,11 @@
 //! (`xtask/src/suite.rs`), one test at a time.
 
 mod activation;
+mod any_host;
 mod any_kernel;
+mod cgroups;
 mod common;
+mod consumers;
 mod daemon;
 mod demo;
 mod discovery;
@@ -18,9 +21,12 @@ mod long_floods;
 mod paper;
 mod plugin;
 mod plugin_floods;
+mod producers;
 mod queues;
 mod real_eaudit;
 mod real_falco;
+mod recovery;
 mod refusals;
+mod switch;
 mod training;
 mod two_sockets;

@@ -6,7 +6,10 @@ use std::os::unix::fs::MetadataExt;
 use nix::sys::statvfs::{FsFlags, statvfs};
 
 /// The kernel gives the initial namespaces these inodes on every host.
-const HOST_NAMESPACES: [(&str, u64); 2] = [("user", 0xEFFF_FFFD), ("pid", 0xEFFF_FFFC)];
+const HOST_NAMESPACES: [(&str, u64); 2] = [
+    ("user", crate::host::INITIAL_USER_NAMESPACE),
+    ("pid", 0xEFFF_FFFC),
+];
 const CAP_SYS_ADMIN: u32 = 21;
 
 /// From the text of `/proc/self/status`.

@@ -5,6 +5,7 @@
 
 mod confinement;
 mod program;
+mod reviver;
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
@@ -20,6 +21,7 @@ use nix::sys::signal::SigSet;
 use nix::unistd::{ForkResult, fork, setsid};
 
 use crate::text::printable;
+pub(crate) use reviver::Reviver;
 
 const READY: &str = "ready";
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -61,17 +63,20 @@ impl Starter {
         if let Some(obstacle) = confinement::obstacle() {
             return Err(StartError::Confined(obstacle));
         }
-        let program = match self {
-            Self::Program(program) => program.clone(),
+        launch(&self.program()?)
+    }
+
+    fn program(&self) -> Result<PathBuf, StartError> {
+        match self {
+            Self::Program(program) => Ok(program.clone()),
             Self::Installed(sibling) => {
                 let folders = program::folders(sibling.as_deref());
                 program::find(&folders, sibling.as_deref()).ok_or_else(|| {
                     let names: Vec<_> = folders.iter().map(|it| it.to_string_lossy()).collect();
                     StartError::NotInstalled(names.join(", "))
-                })?
+                })
             }
-        };
-        launch(&program)
+        }
     }
 }
 

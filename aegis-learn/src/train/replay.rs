@@ -5,9 +5,11 @@ use std::collections::VecDeque;
 use rand::Rng;
 
 use super::dqn::BATCH;
-use crate::Transition;
+use crate::{ACTIONS, Transition};
 
 pub const CAPACITY: usize = 200_000;
+/// An action that so many draws do not find is too rare to dwell on.
+const MOST_DRAWS: usize = 64;
 
 #[derive(Default)]
 pub struct Replay(VecDeque<Transition>);
@@ -20,26 +22,46 @@ impl Replay {
         self.0.push_back(transition);
     }
 
-    /// The memory must not be empty.
+    /// With about as many of each action: a task in a slow queue has few turns, so that action
+    /// would be learned last and worst. The memory must not be empty.
     pub fn sample(&self, rng: &mut impl Rng) -> [Transition; BATCH] {
-        std::array::from_fn(|_| self.0[rng.gen_range(0..self.0.len() as u32) as usize])
+        let mut draw = || self.0[rng.gen_range(0..self.0.len() as u32) as usize];
+        std::array::from_fn(|at| {
+            let mut draws = std::iter::repeat_with(&mut draw).take(MOST_DRAWS);
+            let found = draws.find(|it| usize::from(it.action) == at % ACTIONS);
+            found.unwrap_or_else(&mut draw)
+        })
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use rand::SeedableRng;
+
+    fn transition(action: u8, was_held: bool) -> Transition {
+        Transition {
+            before: [0; 11],
+            after: [0; 11],
+            action,
+            was_held,
+        }
+    }
+
+    #[test]
+    fn a_rare_action_has_its_share_of_a_batch_and_a_missing_one_is_done_without() {
+        let mut replay = Replay::default();
+        (0..1000).for_each(|at| replay.push(transition(if at < 30 { 3 } else { 0 }, false)));
+        let batch = replay.sample(&mut rand_chacha::ChaCha8Rng::seed_from_u64(1));
+        let rare = batch.iter().filter(|it| it.action == 3).count();
+        assert!((BATCH / 6..BATCH / 3).contains(&rare), "{rare}");
+    }
 
     #[test]
     fn the_oldest_transitions_go_first() {
         let mut replay = Replay::default();
         for at in 0..CAPACITY + 5 {
-            replay.push(Transition {
-                before: [0; 11],
-                after: [0; 11],
-                action: 0,
-                was_held: at < 6,
-            });
+            replay.push(transition(0, at < 6));
         }
         assert_eq!(
             (

@@ -125,6 +125,11 @@ impl Default for Config {
 }
 
 impl Config {
+    /// Reads the text of a file. An error starts with its name.
+    pub fn parse(name: &str, bytes: &[u8]) -> Result<Self, Error> {
+        file::parse(name, bytes)
+    }
+
     /// Reads the named file, or else [`DEFAULT_PATH`] if there is one.
     pub fn load(path: Option<&Path>) -> Result<Self, Error> {
         let default = Path::new(DEFAULT_PATH);

@@ -18,7 +18,11 @@ fn the_manual_lists_every_key_with_its_default() {
     let example = example.split("```").next().unwrap();
     assert_eq!(parse(example).unwrap(), Config::default());
     for (key, _) in values::KEYS {
-        assert!(example.contains(&format!("\n{key} = ")), "{key}");
+        // Setting `waits` at all overrides a calibration, so it is a comment there.
+        assert!(
+            example.replace("# ", "").contains(&format!("\n{key} = ")),
+            "{key}"
+        );
         assert!(page.contains(&format!("| `{key}` |")), "{key}");
     }
 }

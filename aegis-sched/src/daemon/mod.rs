@@ -8,16 +8,18 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use aegis_feed::{Adapter, SOCKET_PATH, format};
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use rustix::process::{PidfdFlags, Resource, getpid, getrlimit, pidfd_open, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 use tracing::{info, warn};
 
+use crate::attachment::Attachment;
 use crate::config::{Config, Policy};
 use crate::discovery::Discovery;
 use crate::feeds::{Feeds, Origin};
 use crate::floods::Floods;
+use crate::gap::Gap;
 use crate::learning::Learning;
 use crate::scheduler::{Role, Scheduler};
 use crate::server::{ClientId, Server};
@@ -42,7 +44,9 @@ enum Event {
 /// The fields are dropped in this order: the scheduler detaches first, and the lock goes last.
 struct Daemon {
     scheduler: Scheduler,
+    attachment: Attachment,
     feeds: Feeds,
+    gap: Gap,
     floods: Floods,
     learning: Learning,
     waits: Waits,
@@ -50,7 +54,7 @@ struct Daemon {
     server: Server,
     signals: UnixStream,
     config: Config,
-    attached_at: Instant,
+    started_at: Instant,
     ticked_at: Instant,
     /// Collectors that were found and could not be protected. Each is reported once.
     refused: Vec<Origin>,
@@ -62,7 +66,7 @@ pub fn run(config: Config, adapters: Vec<Box<dyn Adapter>>) -> Result<()> {
 }
 
 /// The same, but it also returns once the last collector and the last client have gone. It calls
-/// `on_ready` when the scheduler has attached.
+/// `on_ready` when it is serving.
 pub fn run_on_demand(
     config: Config,
     adapters: Vec<Box<dyn Adapter>>,
@@ -92,19 +96,18 @@ fn start(mut config: Config, adapters: Vec<Box<dyn Adapter>>) -> Result<Daemon> 
         scheduler.set_guard(false);
         warn!("the paper policy has no guard, so events can be lost; it is for comparison only");
     }
-    for warning in doctor::warnings() {
-        warn!("{warning}");
-    }
-    if let Err(error) = scheduler.attach() {
-        // Another scheduler may have attached while ours was loading.
-        doctor::preflight()?;
-        return Err(error.context("cannot attach the scheduler"));
-    }
+    let attachment = Attachment::start(&mut scheduler, config.policy)?;
     let feeds = Feeds::new(config.on_stall)?;
-    info!("attached, with the {} policy", config.policy.name());
+    let gap = Gap::measure(Path::new(SOCKET_PATH).with_file_name("last-feed"));
+    if let Some(length) = gap.length {
+        warn!(
+            "a collector has had no daemon for {:.1} s",
+            length.as_secs_f64()
+        );
+    }
 
     if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
-        warn!("cannot tell systemd that the scheduler is attached: {error}");
+        warn!("cannot tell systemd that the daemon is ready: {error}");
     }
 
     Ok(Daemon {
@@ -113,14 +116,16 @@ fn start(mut config: Config, adapters: Vec<Box<dyn Adapter>>) -> Result<Daemon> 
             .then(|| Discovery::start(adapters))
             .transpose()?,
         scheduler,
+        attachment,
         feeds,
+        gap,
         floods: Floods::default(),
         learning,
         waits,
         server,
         signals,
         config,
-        attached_at: Instant::now(),
+        started_at: Instant::now(),
         ticked_at: Instant::now(),
         refused: Vec::new(),
     })
@@ -162,6 +167,7 @@ impl Daemon {
                 self.tick()?;
             }
         }
+        self.gap.touch(!self.feeds.is_deserted());
         drop(self);
         info!("detached: the default scheduler is back");
         Ok(())
@@ -170,7 +176,7 @@ impl Daemon {
     fn is_deserted(&self) -> bool {
         self.feeds.is_deserted()
             && self.server.clients().next().is_none()
-            && (self.server.has_been_used() || self.attached_at.elapsed() >= FIRST_CLIENT_PATIENCE)
+            && (self.server.has_been_used() || self.started_at.elapsed() >= FIRST_CLIENT_PATIENCE)
     }
 
     fn wait(&self) -> Result<Option<Event>> {
@@ -192,7 +198,7 @@ impl Daemon {
             .collect();
         clients.push((Event::Connection, self.server.as_fd()));
         // Start at a different client each time, so that a busy one cannot starve the others.
-        let offset = self.attached_at.elapsed().subsec_nanos() as usize / 1000 % clients.len();
+        let offset = self.started_at.elapsed().subsec_nanos() as usize / 1000 % clients.len();
         clients.rotate_left(offset);
         sources.append(&mut clients);
 
@@ -210,9 +216,6 @@ impl Daemon {
     }
 
     fn tick(&mut self) -> Result<()> {
-        if let Some(reason) = self.scheduler.ejection() {
-            bail!("the kernel has detached the scheduler, and no collector is protected: {reason}");
-        }
         self.update_feeds();
         for client in self.server.idle() {
             if self.slot_of(client).is_none() {
@@ -226,10 +229,12 @@ impl Daemon {
     }
 
     fn update_feeds(&mut self) {
+        self.attachment.keep(&mut self.scheduler);
         for slot in self.feeds.closed() {
             self.remove_feed(slot, "it has closed its capture");
         }
         self.feeds.refresh(&mut self.scheduler);
+        self.gap.touch(!self.feeds.is_deserted());
         self.floods
             .update(&self.scheduler.state().producers, format::now());
     }

@@ -79,6 +79,10 @@ impl Daemon {
                 self.waits.place(scheduler, client, process, queue, wait)?;
                 Reply::Done
             }
+            Request::Switch { on } => {
+                self.attachment.switch(scheduler, on)?;
+                Reply::Done
+            }
             Request::LoadCalibration => {
                 self.waits.load_calibration(scheduler, &self.config)?;
                 Reply::Status(self.status().into())
@@ -120,14 +124,15 @@ impl Daemon {
         }
         Status {
             policy: Some(self.config.policy.name().into()),
-            uptime_s: self.attached_at.elapsed().as_secs_f64(),
+            uptime_s: self.started_at.elapsed().as_secs_f64(),
             unprotected_s: self.feeds.unprotected().as_secs_f64(),
+            restart_gap_s: self.gap.length.map(|gap| gap.as_secs_f64()),
             turn_ns: self.config.turn.as_nanos() as u64,
             waits_from: self.waits.source.into(),
             feeds,
             floods: self.floods.count(),
             flood: self.floods.latest(format::now()),
-            ..self.scheduler.status()
+            ..self.attachment.status(self.scheduler.status())
         }
     }
 }

@@ -1,7 +1,7 @@
 //! The facts about this host that decide whether Aegis can run on it.
 
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use aegis_feed::text::printable;
 use libbpf_rs::btf::Btf;
@@ -9,7 +9,7 @@ use libbpf_rs::btf::types::{Func, FuncProto};
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 use nix::sys::statvfs::FsFlags;
 
-use crate::{cgroups, privilege, topology};
+use crate::{privilege, topology};
 
 const SCHED_EXT: &str = "/sys/kernel/sched_ext";
 pub const BPF_FS: &str = "/sys/fs/bpf";
@@ -78,9 +78,4 @@ pub fn has_malformed_btf() -> bool {
         Some(prototype.len())
     };
     Btf::from_vmlinux().map_or(true, |btf| parameters(&btf) != Some(2))
-}
-
-/// A cgroup that has a CPU limit.
-pub fn limited_cgroup() -> Option<PathBuf> {
-    cgroups::find_cpu_limit(Path::new(cgroups::ROOT))
 }

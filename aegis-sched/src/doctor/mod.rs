@@ -5,7 +5,6 @@ mod host;
 use std::path::Path;
 
 use aegis_feed::format::MAX_RINGS;
-use aegis_feed::text::printable;
 use serde::Serialize;
 
 use crate::config::Config;
@@ -155,17 +154,15 @@ pub(crate) fn load(config: &Config) -> Result<Scheduler, Finding> {
 }
 
 /// What is wrong with running Aegis here, though it can run.
-pub(crate) fn warnings() -> Vec<Finding> {
-    let limit = host::limited_cgroup().map(|path| {
-        let path = printable(&path.to_string_lossy());
-        let cause = format!("{path} has a CPU limit, which does not apply while Aegis is attached");
+fn warnings() -> Vec<Finding> {
+    let off = |reason: String| {
         finding(
-            "cpu_limits",
-            cause,
-            "do not run Aegis on a host that relies on cpu.max",
+            "off",
+            format!("Aegis is switched off ({reason})"),
+            "run `aegis on`",
         )
-    });
-    limit.into_iter().collect()
+    };
+    crate::switch::why_off().map(off).into_iter().collect()
 }
 
 /// Examines the host and the config, and has the kernel verify the scheduler. Attaches nothing.

@@ -4,7 +4,6 @@ use std::fs;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use anyhow::{Context, Result, ensure};
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 /// A live process.
 #[derive(Debug)]
@@ -32,8 +31,7 @@ impl Consumer {
     }
 
     pub fn has_exited(&self) -> bool {
-        let mut exit = [PollFd::new(self.as_fd(), PollFlags::POLLIN)];
-        poll(&mut exit, PollTimeout::ZERO).is_ok_and(|ready| ready > 0)
+        aegis_feed::host::has_exited(self.as_fd())
     }
 }
 

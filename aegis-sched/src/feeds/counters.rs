@@ -1,6 +1,6 @@
 //! Copies a collector's own counts into its feed.
 
-use std::os::fd::BorrowedFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use aegis_feed::bpf::{self, MapInfo};
@@ -11,6 +11,7 @@ use libbpf_rs::{MapCore, MapFlags, MapHandle};
 
 use super::map_btf::field_offset;
 use super::rings::Rings;
+use crate::scheduler::Scheduler;
 
 /// Where a count is: in one entry or in each CPU's, at an offset.
 #[derive(Clone, Copy)]
@@ -66,6 +67,15 @@ impl CounterMap {
             place(&counters.other_drops)?,
         ];
         Ok(Self { map, places })
+    }
+
+    /// If the collector counts each CPU's events: where the first count is, and how far to the next.
+    pub fn locate_events(&self, scheduler: &mut Scheduler, rings: &Rings) -> Option<(u64, u64)> {
+        let place = self.places[0].filter(|place| place.index.is_none())?;
+        let last_cpu = rings.ring_of_cpu.iter().rposition(Option::is_some)?;
+        let (address, stride) = scheduler.locate(self.map.as_fd())?;
+        (last_cpu < self.map.max_entries() as usize)
+            .then_some((address + place.offset as u64, stride))
     }
 
     fn entry(&self, index: u32) -> Result<Vec<u8>> {

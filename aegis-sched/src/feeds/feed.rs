@@ -11,6 +11,7 @@ use tracing::{info, warn};
 use super::counters::{self, CounterMap};
 use super::marks::{self, FULL, Marks};
 use super::pinned::{Identity, PinnedFeed};
+use super::probes::Probes;
 use super::rings::Rings;
 use super::{Consumer, Origin};
 use crate::config::OnStall;
@@ -33,6 +34,7 @@ pub struct Feed {
     pub rings: Rings,
     pub pinned: PinnedFeed,
     pub counters: Option<CounterMap>,
+    pub probes: Probes,
     pub sharers: u32,
     pub largest_write_bytes: u32,
     pub history: History,
@@ -44,6 +46,8 @@ pub struct History {
     drops_before_feed: Option<u64>,
     drops: Option<u64>,
     dropped_at: Option<Instant>,
+    /// Whether the latest loss was in its probes, and not in a ring.
+    has_missed: bool,
     step_halved_at: Instant,
     brimmings: u64,
     stalls: u32,
@@ -57,6 +61,7 @@ impl History {
             drops_before_feed: None,
             drops: None,
             dropped_at: None,
+            has_missed: false,
             step_halved_at: Instant::now(),
             brimmings: 0,
             stalls: 0,
@@ -85,7 +90,7 @@ impl Feed {
     }
 
     /// Reads the counts and the scheduler's verdict, moves the marks, and logs what has changed.
-    pub fn refresh(&mut self, watch: &mut types::watch, on_stall: OnStall) {
+    pub fn refresh(&mut self, watch: &mut types::watch, is_attached: bool, on_stall: OnStall) {
         self.refresh_counts(load(&watch.brimmings));
         self.refresh_marks(watch);
 
@@ -95,6 +100,7 @@ impl Feed {
             .is_some_and(|at| at.elapsed() < DROP_MEMORY);
         let stalls = load(&watch.stalls);
         let health = match load(&watch.health) {
+            _ if !is_attached => Health::Detached,
             SILENT => Health::Silent,
             // A stall that began and ended between two looks is still reported.
             verdict if verdict == STALLED || stalls != self.history.stalls => Health::Stalled,
@@ -124,7 +130,9 @@ impl Feed {
             None => brimmings != history.brimmings,
         };
         history.brimmings = brimmings;
-        if has_dropped {
+        let has_missed = self.probes.refresh(self.consumer.pid);
+        if has_dropped || has_missed {
+            history.has_missed = !has_dropped;
             history.dropped_at = Some(Instant::now());
         }
         history.drops = drops;
@@ -160,8 +168,13 @@ impl Feed {
                 warn!("{self} has stalled: producers stay held until it drains again");
             }
             (Health::Silent, _) => warn!("the heartbeat of {self} has stopped: it holds nobody"),
+            // Whatever detached the scheduler has said so.
+            (Health::Detached, _) => {}
             // These are the last drops of the fault that has just ended, which was announced.
             _ if before != Health::Healthy => {}
+            _ if self.history.has_missed => {
+                warn!("{self} is losing events: the kernel has skipped its probes")
+            }
             _ => warn!("{self} is dropping events: a ring is full"),
         }
     }
@@ -184,6 +197,7 @@ impl Feed {
             drops,
             drops_before_feed: self.history.drops_before_feed,
             other_drops,
+            recursion_misses: self.probes.misses,
             stalls: load(&watch.stalls),
             drain_bytes_per_s: Some(load(&watch.drain_bytes_per_s)).filter(|&rate| rate > 0),
             rings: self.rings.capacities_bytes.len() as u32,

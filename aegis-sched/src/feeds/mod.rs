@@ -6,6 +6,7 @@ mod feed;
 mod map_btf;
 mod marks;
 mod pinned;
+mod probes;
 mod reloading;
 mod rings;
 mod slot;
@@ -31,6 +32,7 @@ use crate::topology;
 use counters::CounterMap;
 use feed::History;
 use pinned::{Identity, PinDir, PinnedFeed};
+use probes::Probes;
 use reloading::Reloading;
 
 /// What keeps a feed in place, besides its consumer's being alive.
@@ -126,19 +128,23 @@ impl Feeds {
         }
         self.count_unprotected();
         feed.pinned.beat();
-        slot::start(
-            scheduler,
-            slot,
-            feed.identity.kind,
-            &feed.rings,
-            feed.marks(0),
-        );
+        slot::start(scheduler, slot, &feed);
         let (count, kib) = (
             feed.pinned.rings().len(),
             feed.rings.smallest_bytes() / 1024,
         );
-        info!("protecting {feed}: {count} x {kib} KiB");
-        feed.refresh(&mut scheduler.state_mut().watches[slot], self.on_stall);
+        let is_attached = scheduler.is_attached();
+        let verb = if is_attached {
+            "protecting"
+        } else {
+            "not yet protecting"
+        };
+        info!("{verb} {feed}: {count} x {kib} KiB");
+        feed.refresh(
+            &mut scheduler.state_mut().watches[slot],
+            is_attached,
+            self.on_stall,
+        );
         Ok(self.by_slot.entry(slot).or_insert(feed))
     }
 
@@ -193,8 +199,13 @@ impl Feeds {
     }
 
     pub fn refresh(&mut self, scheduler: &mut Scheduler) {
+        let is_attached = scheduler.is_attached();
         for (&slot, feed) in &mut self.by_slot {
-            feed.refresh(&mut scheduler.state_mut().watches[slot], self.on_stall);
+            feed.refresh(
+                &mut scheduler.state_mut().watches[slot],
+                is_attached,
+                self.on_stall,
+            );
         }
         for consumer in self.reloading.expire() {
             self.give_roles(scheduler, [consumer.as_fd()]);
@@ -253,6 +264,7 @@ fn build(scheduler: &Scheduler, slot: usize, candidate: Candidate) -> Result<Fee
             .largest_write_bytes
             .unwrap_or(marks::LARGEST_EVENT_BYTES),
         history: History::new(),
+        probes: Probes::default(),
         identity,
         origin,
         consumer,

@@ -7,6 +7,7 @@ use aegis_feed::format::MAX_RINGS;
 use anyhow::{Context, Result};
 use libbpf_rs::{MapCore, MapFlags};
 
+use super::Feed;
 use super::marks::Marks;
 use super::rings::Rings;
 use crate::scheduler::Scheduler;
@@ -61,7 +62,7 @@ pub fn fill(scheduler: &Scheduler, slot: usize, feed: BorrowedFd<'_>, rings: &Ri
     let values: Vec<u8> = fds.iter().flat_map(value_of).collect();
     write_ring_entries(&maps.live_rings, slot, &values)
         .context("the kernel refused the rings; they must have been created with no flags")?;
-    let cursors = vec![0; rings.capacities_bytes.len() * size_of::<types::cursor>()];
+    let cursors = vec![0; MAX_RINGS * size_of::<types::cursor>()];
     write_ring_entries(&maps.cursors, slot, &cursors)?;
     Ok(maps
         .feeds
@@ -69,10 +70,18 @@ pub fn fill(scheduler: &Scheduler, slot: usize, feed: BorrowedFd<'_>, rings: &Ri
 }
 
 /// Has the scheduler guard the feed in a slot.
-pub fn start(scheduler: &mut Scheduler, slot: usize, kind: u32, rings: &Rings, marks: Marks) {
+pub fn start(scheduler: &mut Scheduler, slot: usize, feed: &Feed) {
+    let (rings, counters) = (
+        &feed.rings,
+        feed.counters.as_ref().filter(|_| feed.sharers > 1),
+    );
+    let events = counters.and_then(|counters| counters.locate_events(scheduler, rings));
+    let (events_address, events_stride) = events.unwrap_or_default();
     let watch = types::watch {
-        marks: marks.into(),
-        kind,
+        marks: feed.marks(0).into(),
+        kind: feed.identity.kind,
+        events_address,
+        events_stride,
         ring_count: rings.capacities_bytes.len() as u32,
         capacity_bytes: rings.smallest_bytes(),
         ring_of_cpu: std::array::from_fn(|cpu| rings.at_cpu(cpu).map_or(NO_RING, |n| n as u16)),

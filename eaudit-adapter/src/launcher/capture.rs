@@ -66,7 +66,6 @@ pub fn run(arguments: Vec<OsString>) -> Result<ExitCode> {
     );
     let protection = (!flags.asks_for_help).then(Protection::open);
 
-    // From here on, so that a daemon that we have started is not one of the family.
     nix::sys::prctl::set_child_subreaper(true)?;
     let signals = SignalsInfo::<WithOrigin>::new(signals_to_pass())?;
     let mut child = Command::new(&ecapd)
@@ -81,6 +80,7 @@ pub fn run(arguments: Vec<OsString>) -> Result<ExitCode> {
 
     let status = child.wait()?;
     // A signal that has killed the script leaves the consumer to us, still writing its file.
-    while status.signal().is_some() && nix::sys::wait::wait() != Err(nix::Error::ECHILD) {}
+    let wait_in_our_group = || nix::sys::wait::waitpid(nix::unistd::Pid::from_raw(0), None);
+    while status.signal().is_some() && wait_in_our_group() != Err(nix::Error::ECHILD) {}
     Ok(end_as(status))
 }

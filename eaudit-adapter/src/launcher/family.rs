@@ -1,9 +1,9 @@
 //! The processes that `ecapd` has started. It is a script, and the consumer is two levels down.
 
 use std::fs;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::OwnedFd;
 
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::unistd::getsid;
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
 /// One of them, held by a pidfd so that no reused id can stand in for it.
@@ -27,11 +27,12 @@ fn parent_of(pid: u32) -> Option<u32> {
     parent_in(&fs::read(format!("/proc/{pid}/stat")).ok()?)
 }
 
-/// Every descendant of this process, parents first.
+/// Every descendant of this process, parents first. A daemon that it has started has left the session.
 pub fn descendants() -> Vec<Member> {
     let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
     let pids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
     let everyone: Vec<(u32, u32)> = pids
+        .filter(|&pid: &u32| getsid(Some(nix::unistd::Pid::from_raw(pid as i32))) == getsid(None))
         .filter_map(|pid| Some((pid, parent_of(pid)?)))
         .collect();
 
@@ -49,11 +50,6 @@ pub fn descendants() -> Vec<Member> {
         }
     }
     family
-}
-
-pub fn has_exited(pidfd: &OwnedFd) -> bool {
-    let mut exit = [PollFd::new(pidfd.as_fd(), PollFlags::POLLIN)];
-    poll(&mut exit, PollTimeout::ZERO) == Ok(1)
 }
 
 #[cfg(test)]

@@ -1,11 +1,11 @@
 //! Keeps eAudit registered with the daemon, and says when it is not.
 
 use std::env;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::OnceLock;
 
 use aegis_feed::starter::Starter;
-use aegis_feed::{Adapter, Link, Offer, Process, SOCKET_PATH, Sight};
+use aegis_feed::{Adapter, Link, Offer, Process, SOCKET_PATH, Sight, host};
 use eaudit_adapter::Eaudit;
 
 use crate::{family, say};
@@ -62,7 +62,9 @@ impl Protection {
             return;
         };
         let fault = outcome.map_or_else(Some, |sight| sight.fault().map(Into::into));
-        let has_ended = CONSUMER.get().is_some_and(family::has_exited);
+        let has_ended = CONSUMER
+            .get()
+            .is_some_and(|consumer| host::has_exited(consumer.as_fd()));
         if !has_ended && self.said.replace(fault.is_none()) != Some(fault.is_none()) {
             match fault {
                 None => say("Aegis is protecting this capture"),

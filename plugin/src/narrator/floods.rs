@@ -42,6 +42,7 @@ fn about(kind: Kind, producer: &Producer, seen_s_ago: f64) -> Event {
         .text("process", Some(&producer.name))
         .figure("pid", Some(producer.pid))
         .figure("tid", Some(producer.tid))
+        .figure("real_time", producer.real_time.then_some(1))
 }
 
 fn are_alike(one: &Producer, other: &Producer) -> bool {

@@ -6,7 +6,8 @@ char LICENSE[] SEC("license") = "Dual BSD/GPL";
 #define MAX_EVENT_BYTES (64 * 1024)
 
 const volatile long recorded_call;
-const volatile u32 event_bytes;
+const volatile long rejected_call;
+const volatile u32 event_bytes, events_in_call;
 char event[MAX_EVENT_BYTES];
 
 struct counts {
@@ -33,10 +34,6 @@ struct {
 	__array(values, struct ring_map);
 } ringbuf_maps SEC(".maps");
 
-struct pt_regs {
-	unsigned long orig_ax;
-} __attribute__((preserve_access_index));
-
 /* At the call's end, so that it runs before or after Aegis's probe, whichever attached first. */
 SEC("tp_btf/sys_exit")
 int BPF_PROG(standin_exit, struct pt_regs *registers)
@@ -45,14 +42,20 @@ int BPF_PROG(standin_exit, struct pt_regs *registers)
 	struct counts *counts;
 	void *ring;
 
-	if (registers->orig_ax != recorded_call)
+	if (registers->orig_ax != recorded_call && registers->orig_ax != rejected_call)
 		return 0;
 	counts = bpf_map_lookup_elem(&counter_maps, &cpu);
 	ring = bpf_map_lookup_elem(&ringbuf_maps, &cpu);
 	if (!counts || !ring)
 		return 0;
-	counts->n_evts++;
-	if (bpf_ringbuf_output(ring, event, min(event_bytes, MAX_EVENT_BYTES), BPF_RB_NO_WAKEUP))
-		counts->n_drops_buffer++;
+	if (registers->orig_ax == rejected_call) {
+		counts->n_drops_max_event_size++;
+		return 0;
+	}
+	bpf_repeat(events_in_call) {
+		counts->n_evts++;
+		if (bpf_ringbuf_output(ring, event, min(event_bytes, MAX_EVENT_BYTES), BPF_RB_NO_WAKEUP))
+			counts->n_drops_buffer++;
+	}
 	return 0;
 }

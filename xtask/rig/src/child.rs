@@ -167,6 +167,21 @@ impl Child {
         found.with_context(|| self.output().unwrap_or_default())
     }
 
+    /// Its resident memory.
+    pub fn resident_kib(&self) -> Result<u64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid()))?;
+        let size = status
+            .lines()
+            .find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"));
+        Ok(size.context("it has no memory")?.trim().parse()?)
+    }
+
+    /// The time that all its threads have spent on a CPU.
+    pub fn total_cpu_time(&self) -> Result<Duration> {
+        let clock = nix::time::clock_getcpuclockid(Pid::from_raw(self.pid() as i32))?;
+        Ok(clock.now()?.into())
+    }
+
     /// The time that its first thread has spent on a CPU.
     pub fn cpu_time(&self) -> Result<Duration> {
         let fields = fs::read_to_string(format!("/proc/{}/schedstat", self.pid()))?;

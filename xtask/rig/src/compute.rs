@@ -4,13 +4,21 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use anyhow::Result;
-use nix::sched::{CpuSet, sched_setaffinity};
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 
 const STACK_BYTES: usize = 64 * 1024;
 
+fn is_bound() -> Result<bool> {
+    let allowed = sched_getaffinity(Pid::from_raw(0))?;
+    Ok((0..CpuSet::count())
+        .filter(|&cpu| allowed.is_set(cpu) == Ok(true))
+        .count()
+        == 1)
+}
+
 /// Starts the threads at one moment, and computes for ever. Prints a line once each has run.
-/// The first of several moves to CPU 0.
+/// If they are bound to one CPU, the first of several moves to CPU 0.
 pub fn compute(threads: u32) -> Result<()> {
     // Not a pipe, whose lock the threads would have to pass from one to the next.
     let gate = OnceLock::new();
@@ -31,7 +39,7 @@ pub fn compute(threads: u32) -> Result<()> {
                 .stack_size(STACK_BYTES)
                 .spawn_scoped(scope, spin)?;
         }
-        if threads > 1 {
+        if threads > 1 && is_bound()? {
             // Each thread that it woke on its own CPU would preempt it.
             let mut elsewhere = CpuSet::new();
             elsewhere.set(0)?;

@@ -92,7 +92,8 @@ impl Daemon {
     /// Stops it as an operator would, and returns its log. Fails if it had been ejected.
     pub fn stop(mut self) -> Result<String> {
         ensure!(
-            self.status()?.attached,
+            self.status()
+                .is_ok_and(|status| status.attached && status.ejections == 0),
             "it was ejected:\n{}",
             self.child.output()?
         );

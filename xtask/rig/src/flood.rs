@@ -17,6 +17,33 @@ const TREE: &str = "/tmp/flood-tree";
 const DIRECTORIES: u32 = 10;
 const FILES_IN_EACH: u32 = 20;
 
+/// What a flood does for each file.
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
+pub enum Work {
+    /// Opens it
+    Open,
+    /// Opens it, and yields the CPU
+    Yield,
+    /// Opens it, and maps and touches some memory
+    Map,
+    /// Opens it, and starts a process that ends at once
+    Spawn,
+    /// Makes a call that the stand-in ignores, and nothing else
+    Ignored,
+}
+
+impl Work {
+    fn after_open(self) -> io::Result<()> {
+        match self {
+            Self::Yield => std::thread::yield_now(),
+            Self::Map => memmap2::MmapMut::map_anon(1 << 16)?[0] = 1,
+            Self::Spawn => drop(Command::new("/usr/bin/true").status()?),
+            Self::Open | Self::Ignored => {}
+        }
+        Ok(())
+    }
+}
+
 /// A flood's shape.
 #[derive(Clone, Debug, clap::Args)]
 pub struct Flood {
@@ -29,9 +56,9 @@ pub struct Flood {
     /// How many files each thread opens
     #[arg(long, default_value_t = u32::MAX)]
     pub opens: u32,
-    /// Yield the CPU after each open
-    #[arg(long)]
-    pub yields: bool,
+    /// What it does for each
+    #[arg(long, default_value = "open")]
+    pub work: Work,
     /// A directory in which each thread opens a canary, partway through
     #[arg(long)]
     pub canaries: Option<PathBuf>,
@@ -64,7 +91,7 @@ impl Flood {
             processes,
             threads: 1,
             opens,
-            yields: false,
+            work: Work::Open,
             canaries: None,
         }
     }
@@ -94,8 +121,8 @@ impl Flood {
             format!("--processes={}", self.processes),
             format!("--threads={}", self.threads),
             format!("--opens={}", self.opens),
+            format!("--work={:?}", self.work).to_lowercase(),
         ]);
-        command.args(self.yields.then_some("--yields"));
         if let Some(directory) = &self.canaries {
             command.arg("--canaries").arg(directory);
         }
@@ -150,6 +177,10 @@ impl Flood {
     }
 
     fn walk(&self, walker: u32) -> io::Result<()> {
+        if self.work == Work::Ignored {
+            (0..self.opens).for_each(|_| _ = nix::unistd::getppid());
+            return Ok(());
+        }
         // Spread over the whole flood.
         let canary_at = (u64::from(self.opens) * u64::from(walker % 97 + 1) / 98) as u32;
         let mut opened = 0;
@@ -163,9 +194,7 @@ impl Flood {
                         File::create(canaries.join(format!("canary-flood-{walker}")))?;
                     }
                     let file = File::open(file?.path())?;
-                    if self.yields {
-                        std::thread::yield_now();
-                    }
+                    self.work.after_open()?;
                     // Dropping the file would add a call in a debug build, and change the load.
                     nix::unistd::close(file)?;
                     opened += 1;

@@ -3,21 +3,27 @@
 //! Loss is judged from the collector's own maps and output, never from what Aegis says.
 
 pub mod bench;
+mod cgroup;
 mod child;
 mod collector;
 mod compute;
+pub mod costs;
 mod daemon;
 pub mod demo;
 pub mod flood;
 mod host;
 pub mod lessons;
+pub mod logger;
 pub mod paper;
 pub mod policies;
 mod ring;
+pub mod soak;
 pub mod standin;
 pub mod standin_eaudit;
 mod trial;
+pub mod worst_case;
 
+pub use cgroup::Cgroup;
 pub use child::{Child, NOBODY, as_real_time, in_guest, resources, wait_for};
 pub use collector::{Collector, Counts, EAUDIT_HOME, PAPER_RING_BYTES};
 pub use compute::compute;

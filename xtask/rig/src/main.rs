@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use aegis_rig::standin::Standin;
 use aegis_rig::standin_eaudit::StandinEaudit;
-use aegis_rig::{Flood, bench, demo, lessons, paper, policies};
+use aegis_rig::{Flood, bench, costs, demo, lessons, logger, paper, policies, soak, worst_case};
 use anyhow::Result;
 use clap::Parser;
 
@@ -22,6 +22,16 @@ enum Program {
         #[arg(long, default_value_t = 1)]
         threads: u32,
     },
+    /// Compute in one of the scheduler's queues
+    Placed(worst_case::Placed),
+    /// Copy a collector's output, and log the messages in a FIFO
+    Logger { fifo: PathBuf },
+    /// Mix floods, restarts, stress and hotplug
+    Soak { minutes: u64 },
+    /// Run the paper's worst cases, and write the figures in a directory
+    WorstCase { out: PathBuf },
+    /// Measure the daemon and a switch, and write the figures in a directory
+    Costs { out: PathBuf },
     /// Replay the case study, and draw it in a directory
     Demo { out: PathBuf },
     /// Measure a sustained flood, and write the figures in a directory
@@ -41,6 +51,11 @@ fn main() -> Result<()> {
         Program::Standin(standin) => standin.run(),
         Program::Eaudit(eaudit) => eaudit.run(),
         Program::Compute { threads } => aegis_rig::compute(threads),
+        Program::Placed(placed) => placed.run(),
+        Program::Logger { fifo } => logger::log(&fifo),
+        Program::Soak { minutes } => soak::run(minutes),
+        Program::WorstCase { out } => worst_case::run(&out),
+        Program::Costs { out } => costs::run(&out),
         Program::Demo { out } => demo::show(&out).map(drop),
         Program::Bench { out } => bench::run(&out),
         Program::Policies { out } => policies::run(&out),

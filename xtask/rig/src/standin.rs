@@ -25,6 +25,7 @@ use generated::{StandinSkel, StandinSkelBuilder};
 
 /// The kernel's header on each record.
 const RECORD_HEADER_BYTES: u64 = 8;
+const ROUNDS_BETWEEN_INSPECTIONS: u32 = 50;
 const PUBLISH_PERIOD: Duration = Duration::from_millis(1);
 
 /// The kinds of feed.
@@ -57,6 +58,15 @@ pub struct Standin {
     /// The time that it takes over each event
     #[arg(long, default_value_t = 200)]
     event_us: u64,
+    /// How many events each call makes
+    #[arg(long, default_value_t = 1)]
+    events_in_call: u32,
+    /// Count each `getppid` as an event that was too large
+    #[arg(long)]
+    rejects: bool,
+    /// Between events, read the `/proc` entries of the process that this is a link to
+    #[arg(long)]
+    inspects: Option<std::path::PathBuf>,
 }
 
 impl Standin {
@@ -70,7 +80,13 @@ impl Standin {
         open.maps.ringbuf_maps.set_max_entries(cpus as u32)?;
         if let Some(settings) = open.maps.rodata_data.as_deref_mut() {
             settings.recorded_call = nix::libc::SYS_openat;
+            settings.rejected_call = if self.rejects {
+                nix::libc::SYS_getppid
+            } else {
+                i64::MAX
+            };
             settings.event_bytes = self.event_bytes;
+            settings.events_in_call = self.events_in_call;
         }
         let skel = open.load()?;
         let rings = self.create_rings(&skel, cpus)?;
@@ -196,7 +212,14 @@ impl Standin {
     fn drain(&self, rings: &[Ring]) -> ! {
         let record_bytes = u64::from(self.event_bytes) + RECORD_HEADER_BYTES;
         loop {
-            Ring::drain_round(rings, record_bytes, Duration::from_micros(self.event_us));
+            for _ in 0..ROUNDS_BETWEEN_INSPECTIONS {
+                Ring::drain_round(rings, record_bytes, Duration::from_micros(self.event_us));
+            }
+            if let Some(process) = &self.inspects {
+                // Each takes the lock on its memory map. The process may have gone.
+                let _ =
+                    ["maps", "cmdline", "environ"].map(|entry| std::fs::read(process.join(entry)));
+            }
         }
     }
 }

@@ -1,0 +1,51 @@
+//! `aegis off` and `aegis on`.
+
+use aegis_feed::{Client, ClientError, SOCKET_PATH};
+use aegis_sched::switch;
+use anyhow::{Context, Result, ensure};
+
+use crate::output;
+
+fn ensure_root() -> Result<()> {
+    ensure!(
+        nix::unistd::geteuid().is_root(),
+        "only root may switch Aegis on or off; run this as root"
+    );
+    Ok(())
+}
+
+/// Returns whether a daemon is running.
+fn tell_daemon(on: bool) -> Result<bool> {
+    match Client::connect(SOCKET_PATH).and_then(|daemon| daemon.switch(on)) {
+        Err(ClientError::NotRunning(_)) => Ok(false),
+        told => Ok(told.map(|()| true)?),
+    }
+}
+
+pub fn off() -> Result<bool> {
+    ensure_root()?;
+    if let Err(error) = switch::turn_off("`aegis off` was run") {
+        // A full disk must not keep the scheduler attached.
+        tell_daemon(false).or_else(|_| switch::detach().map(|()| false))?;
+        return Err(error.context("Aegis is off, but only until it restarts"));
+    }
+    switch::detach()?;
+    output::print(
+        false,
+        &(),
+        "Aegis is off, and stays off until `aegis on`. No collector is protected.\n",
+    )
+    .map(|()| true)
+}
+
+pub fn on() -> Result<bool> {
+    ensure_root()?;
+    switch::turn_on()?;
+    let text = match tell_daemon(true).context("Aegis is on, but not attached")? {
+        true => "Aegis is on, and attached.\n",
+        false => {
+            "Aegis is on, but not running; start it with `aegis run`, or restart the collector that does.\n"
+        }
+    };
+    output::print(false, &(), text).map(|()| true)
+}

@@ -1,0 +1,129 @@
+//! F8: `cpu.weight` and `cpu.max`, beside what the default scheduler gives.
+
+use std::time::{Duration, Instant};
+
+use aegis_rig::{Child, Daemon, Flood, as_real_time};
+
+use crate::common::*;
+
+const WINDOW: Duration = Duration::from_secs(4);
+
+/// How many CPUs each cgroup uses.
+fn usage(cgroups: &[&Cgroup]) -> Vec<f64> {
+    let read = || {
+        cgroups
+            .iter()
+            .map(|cgroup| cgroup.cpu_time())
+            .collect::<Result<Vec<_>, _>>()
+    };
+    as_real_time(|| {
+        std::thread::sleep(Duration::from_secs(1));
+        let (before, began) = (read()?, Instant::now());
+        std::thread::sleep(WINDOW);
+        let (after, window) = (read()?, began.elapsed());
+        Ok(before
+            .iter()
+            .zip(after)
+            .map(|(before, after)| (after - *before).div_duration_f64(window))
+            .collect())
+    })
+    .unwrap()
+}
+
+fn assert_usage(cgroups: &[&Cgroup], due: &[f64]) {
+    let used = usage(cgroups);
+    println!("    with Aegis:    {used:.2?} CPUs, of {due:.2?}");
+    assert!(
+        used.iter()
+            .zip(due)
+            .all(|(used, due)| (used / due - 1.0).abs() <= 0.1)
+    );
+}
+
+/// The default scheduler's figures are only shown: its balancing strays further than the test allows.
+fn attach_after_showing(cgroups: &[&Cgroup]) -> Daemon {
+    println!("\n    without Aegis: {:.2?} CPUs", usage(cgroups));
+    Daemon::start().unwrap()
+}
+
+#[test]
+fn f8_weights_hold_through_nested_cgroups_and_follow_a_change() {
+    let [light, heavy] = ["light", "heavy"].map(Cgroup::with_own_cpu_share);
+    let [one, two] = ["heavy/one", "heavy/two"].map(Cgroup::with_own_cpu_share);
+    heavy.set("cpu.weight", 300);
+    two.set("cpu.weight", 200);
+    let _tasks = [(&light, 24), (&one, 8), (&two, 8)]
+        .map(|(cgroup, threads)| cgroup.compute(threads).unwrap());
+    let cgroups = [&light, &one, &two];
+    let daemon = attach_after_showing(&cgroups);
+    assert_usage(&cgroups, &[1.0, 1.0, 2.0]);
+    light.set("cpu.weight", 300);
+    two.set("cpu.weight", 100);
+    assert_usage(&cgroups, &[2.0, 1.0, 1.0]);
+    daemon.stop().unwrap();
+}
+
+#[test]
+fn f8_limits_hold_through_nested_cgroups_and_follow_a_change() {
+    let node = Cgroup::with_own_cpu_share("node");
+    let [small, rest] = ["node/small", "node/rest"].map(Cgroup::with_own_cpu_share);
+    node.set("cpu.max", "150000 100000");
+    small.set("cpu.max", "10000 50000");
+    let _tasks = (
+        small.compute(2).unwrap(),
+        Flood::endless(8)
+            .start_from(rest.command("aegis-rig"))
+            .unwrap(),
+    );
+    let cgroups = [&node, &small];
+    let daemon = attach_after_showing(&cgroups);
+    assert_usage(&cgroups, &[1.5, 0.2]);
+    node.set("cpu.max", "max");
+    small.set("cpu.max", "80000 100000");
+    rest.set("cpu.max", "50000 100000");
+    assert_usage(&cgroups, &[1.3, 0.8]);
+    assert!(daemon.status().unwrap().throttles > 0);
+    daemon.stop().unwrap();
+}
+
+#[test]
+fn short_lived_processes_shed_neither_a_limit_nor_a_weight() {
+    let daemon = Daemon::start().unwrap();
+    let [build, service] = ["build", "service"].map(Cgroup::with_own_cpu_share);
+    let script = "for i in $(seq 12); do while :; do (:); done & done; wait";
+    let _forks = Child::spawn(build.command("sh").args(["-c", script])).unwrap();
+    build.set("cpu.max", "50000 100000");
+    println!();
+    assert_usage(&[&build], &[0.5]);
+    build.set("cpu.max", "max");
+    service.set("cpu.weight", 300);
+    let _service = service.compute(8).unwrap();
+    assert_usage(&[&service], &[3.0]);
+    daemon.stop().unwrap();
+}
+
+#[test]
+fn weights_hold_on_one_cpu_while_the_others_are_busy() {
+    let daemon = Daemon::start().unwrap();
+    let [light, heavy, other] = ["light", "heavy", "other"].map(Cgroup::with_own_cpu_share);
+    heavy.set("cpu.weight", 300);
+    let start = |(cgroup, cpu): (&Cgroup, &str)| {
+        Child::spawn(
+            cgroup
+                .command("taskset")
+                .args(["-c", cpu, "aegis-rig", "compute"]),
+        )
+        .unwrap()
+    };
+    let _tasks = [
+        (&light, "1"),
+        (&heavy, "1"),
+        (&other, "2,3"),
+        (&other, "2,3"),
+        (&other, "2,3"),
+    ]
+    .map(start);
+    println!();
+    assert_usage(&[&light, &heavy], &[0.25, 0.75]);
+    daemon.stop().unwrap();
+}

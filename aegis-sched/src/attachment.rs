@@ -1,0 +1,162 @@
+//! Keeps the scheduler attached: again after an ejection, and not at all while Aegis is off.
+
+use std::time::{Duration, Instant};
+
+use aegis_feed::status::Status;
+use anyhow::Result;
+use tracing::{info, warn};
+
+use crate::config::Policy;
+use crate::ejections::{self, Ejections};
+use crate::scheduler::{Exit, Scheduler};
+use crate::{doctor, switch};
+
+/// How often to try while something else is in the way, such as another scheduler.
+const RETRY_PERIOD: Duration = Duration::from_secs(10);
+
+enum State {
+    Attached,
+    Waiting {
+        until: Instant,
+        reason: String,
+    },
+    /// If the switch's file does not say so, only a request ends it.
+    Off {
+        reason: String,
+        is_kept: bool,
+    },
+}
+
+pub struct Attachment {
+    state: State,
+    policy: Policy,
+    recent: Ejections,
+    ejections: u64,
+}
+
+impl Attachment {
+    /// Attaches, unless Aegis is off.
+    pub fn start(scheduler: &mut Scheduler, policy: Policy) -> Result<Self> {
+        let mut attachment = Self {
+            state: State::Attached,
+            policy,
+            recent: Ejections::default(),
+            ejections: 0,
+        };
+        match switch::why_off() {
+            Some(reason) => attachment.go_off(scheduler, reason, true),
+            None => attachment.attach(scheduler)?,
+        }
+        Ok(attachment)
+    }
+
+    fn attach(&mut self, scheduler: &mut Scheduler) -> Result<()> {
+        if let Err(error) = scheduler.attach() {
+            // Another scheduler may have attached meanwhile.
+            doctor::preflight()?;
+            return Err(error.context("cannot attach the scheduler"));
+        }
+        self.state = State::Attached;
+        info!("attached, with the {} policy", self.policy.name());
+        Ok(())
+    }
+
+    fn attach_or_wait(&mut self, scheduler: &mut Scheduler) -> Result<()> {
+        self.attach(scheduler).inspect_err(|error| {
+            let reason = format!("{error:#}");
+            if !matches!(&self.state, State::Waiting { reason: said, .. } if *said == reason) {
+                warn!("no collector is protected: {reason}");
+            }
+            self.state = State::Waiting {
+                until: Instant::now() + RETRY_PERIOD,
+                reason,
+            };
+        })
+    }
+
+    fn go_off(&mut self, scheduler: &mut Scheduler, reason: String, is_kept: bool) {
+        scheduler.detach();
+        warn!("Aegis is off, and no collector is protected until `aegis on`: {reason}");
+        self.state = State::Off { reason, is_kept };
+    }
+
+    fn stay_off(&mut self, scheduler: &mut Scheduler, reason: &str) {
+        let kept = switch::turn_off(reason)
+            .inspect_err(|error| warn!("a restart will attach again: {error:#}"));
+        self.go_off(scheduler, reason.into(), kept.is_ok());
+    }
+
+    fn on_exit(&mut self, scheduler: &mut Scheduler, exit: &Exit) {
+        if exit.is_sysrq {
+            return self.stay_off(scheduler, "SysRq-S was pressed");
+        }
+        scheduler.detach();
+        self.ejections += 1;
+        let reason = format!("the kernel has ejected the scheduler: {}", exit.reason);
+        match ejections::keep_dump(exit) {
+            Ok(path) => warn!("{reason}; its dump is in {}", path.display()),
+            Err(error) => warn!("{reason}; its dump is lost: {error:#}"),
+        }
+        match self.recent.add(Instant::now()) {
+            Some(backoff) => {
+                self.state = State::Waiting {
+                    until: Instant::now() + backoff,
+                    reason,
+                }
+            }
+            None => self.stay_off(
+                scheduler,
+                "the kernel has ejected the scheduler three times in ten minutes",
+            ),
+        }
+    }
+
+    /// Follows the kernel and the switch.
+    pub fn keep(&mut self, scheduler: &mut Scheduler) {
+        // In this order: `aegis off` writes its file, and then detaches.
+        let exit = scheduler.exit();
+        match (&self.state, switch::why_off(), exit) {
+            (State::Off { .. }, Some(reason), _) => {
+                self.state = State::Off {
+                    reason,
+                    is_kept: true,
+                }
+            }
+            (_, Some(reason), _) => self.go_off(scheduler, reason, true),
+            (State::Attached, None, Some(exit)) => self.on_exit(scheduler, &exit),
+            // A failure has been logged, and is tried again.
+            (State::Off { is_kept: true, .. }, None, _) => drop(self.attach_or_wait(scheduler)),
+            (State::Waiting { until, .. }, None, _) if Instant::now() >= *until => {
+                drop(self.attach_or_wait(scheduler))
+            }
+            _ => {}
+        }
+    }
+
+    /// For an operator's request.
+    pub fn switch(&mut self, scheduler: &mut Scheduler, on: bool) -> Result<()> {
+        self.keep(scheduler);
+        match (&self.state, on) {
+            (State::Attached, true) | (State::Off { .. }, false) => {}
+            (State::Off { is_kept: true, .. }, true) => {
+                anyhow::bail!("{} exists; use `aegis on`", switch::PATH)
+            }
+            (_, true) => self.attach_or_wait(scheduler)?,
+            (_, false) => self.go_off(scheduler, "it was switched off".into(), false),
+        }
+        Ok(())
+    }
+
+    /// Adds its part to the status.
+    pub fn status(&self, status: Status) -> Status {
+        Status {
+            off: matches!(self.state, State::Off { .. }),
+            detached_because: match &self.state {
+                State::Attached => None,
+                State::Waiting { reason, .. } | State::Off { reason, .. } => Some(reason.clone()),
+            },
+            ejections: self.ejections,
+            ..status
+        }
+    }
+}

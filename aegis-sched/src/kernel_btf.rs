@@ -1,0 +1,42 @@
+//! What the running kernel's BTF says of its sched_ext.
+
+use std::ffi::OsStr;
+
+use anyhow::{Context, Result};
+use libbpf_rs::btf::Btf;
+use libbpf_rs::btf::types::{Enum, Enum64, Struct};
+
+/// Without this flag the kernel keeps a CPU's last task running, even one that must be held.
+pub fn enqueue_last_flag(btf: &Btf<'_>) -> Result<u64> {
+    const FLAGS: &str = "scx_ops_flags";
+    let is_it = |name: Option<&OsStr>| name.is_some_and(|name| name == "SCX_OPS_ENQ_LAST");
+    // The enum has 32 bits in early kernels, and 64 in later ones.
+    let narrow = || {
+        Some(
+            btf.type_by_name::<Enum>(FLAGS)?
+                .iter()
+                .find(|flag| is_it(flag.name))?
+                .value as u64,
+        )
+    };
+    let wide = || {
+        Some(
+            btf.type_by_name::<Enum64>(FLAGS)?
+                .iter()
+                .find(|flag| is_it(flag.name))?
+                .value as u64,
+        )
+    };
+    wide()
+        .or_else(narrow)
+        .context("the kernel's BTF has no SCX_OPS_ENQ_LAST")
+}
+
+/// A kernel that was built with no CPU controller has no callbacks for cgroups.
+pub fn has_cgroup_callbacks(btf: &Btf<'_>) -> bool {
+    let ops = btf.type_by_name::<Struct>("sched_ext_ops");
+    ops.is_some_and(|ops| {
+        ops.iter()
+            .any(|member| member.name.is_some_and(|name| name == "cgroup_init"))
+    })
+}
