@@ -12,6 +12,8 @@
 #define MAX_DEBT_BYTES (1ULL << 32)
 /* How long a cgroup is taken to be critical, or not, before its ancestors are checked again. */
 #define CRITICAL_LEASE_NS SECOND
+/* Beside a slow consumer, starting one shell would be a flood. A critical task may owe this many times as much. */
+#define CRITICAL_ALLOWANCES 4
 
 struct cgroup_debt {
 	u64 debt_bytes;
@@ -127,6 +129,7 @@ static __noinline void judge(struct task_struct *p, struct task *task, struct ru
 		}
 		if (cgroup->critical) {
 			group = GROUP_CRITICAL;
+			allowance *= CRITICAL_ALLOWANCES;
 		} else if (cgroup->debt_bytes > max(128 * KIB, drain / 8)) {
 			group = GROUP_ACCOMPLICE;
 			allowance = 4 * KIB;

@@ -76,10 +76,17 @@ fn l12_a_critical_service_answers_beside_a_consumer_with_a_twentieth_of_a_cpu() 
     daemon
         .status_when("a backlog", |status| status.feeds[0].fill > 0.25)
         .unwrap();
-    let times = [0; 10].map(|_| time_to_answer(critical.command("sh")));
+    // It is timed from inside its cgroup: this process is not critical, and may be held.
+    let script = "TIMEFORMAT=%R; for i in {1..10}; do sleep 1; time sh -c 'echo here'; done";
+    let answers = critical
+        .command("bash")
+        .args(["-c", script])
+        .output()
+        .unwrap();
+    assert_eq!(answers.stdout, b"here\n".repeat(10));
     println!(
-        "\n    the service answered in at most {:.2?}",
-        times.iter().max().unwrap()
+        "\n    the service answered in, in seconds: {}",
+        String::from_utf8_lossy(&answers.stderr).replace('\n', " ")
     );
     drop(flood);
     assert_eq!(

@@ -233,13 +233,17 @@ impl Collector {
         fills.fold(0.0, f64::max)
     }
 
+    /// All that it has read from its rings.
+    pub fn consumed_bytes(&self) -> u64 {
+        self.rings.iter().map(Ring::consumed_bytes).sum()
+    }
+
     /// Waits until it has read all that is in its rings now.
     pub fn drain(&self) -> Result<()> {
         for ring in &self.rings {
             let goal = ring.produced_bytes();
             wait_for("the collector to drain", || {
-                let produced = ring.produced_bytes();
-                Ok((produced - ring.fill_bytes().min(produced) >= goal).then_some(()))
+                Ok((ring.consumed_bytes() >= goal).then_some(()))
             })?;
         }
         Ok(())

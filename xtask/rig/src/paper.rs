@@ -4,14 +4,18 @@ use std::fmt::Write;
 use std::fs;
 use std::path::Path;
 use std::process::Command;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
 use crate::bench::spread;
 use crate::policies::{constant, with_model};
-use crate::{Child, Collector, Daemon, Flood, PAPER_RING_BYTES, Trial};
+use crate::{Child, Collector, Daemon, Flood, PAPER_RING_BYTES, as_real_time};
 
 const ROUNDS: usize = 3;
+const WINDOW: Duration = Duration::from_secs(15);
+/// With so many, a flood in the guest outruns the consumer by enough to fill its rings in the window.
+const RULES: u32 = 100;
 const ARMS: [&str; 5] = [
     "The shipped model",
     "All in the primary",
@@ -27,52 +31,70 @@ pub fn calibrate() -> Result<String> {
     calibration.output()
 }
 
-/// Events dropped in percent, the flood's time, and the computing task's percentage of a CPU.
-fn measure(collector: &Collector) -> Result<[f64; 3]> {
+/// Each arm has its own, since a backlog would take minutes to drain.
+fn collector() -> Result<Collector> {
+    Collector::sinsp_shaped(PAPER_RING_BYTES, RULES)
+}
+
+/// Events dropped in percent, the consumer's KB a second, and the computing task's percentage of a CPU.
+fn measure() -> Result<[f64; 3]> {
+    let collector = collector()?;
+    let daemon = Daemon::with_policy("paper", &collector)?;
     let mut compute = Child::spawn(Command::new("aegis-rig").arg("compute"))?;
     compute.wait_for_output("computing")?;
-    let daemon = Daemon::with_policy("paper", collector)?;
-    let before = compute.cpu_time()?;
-    let outcome = Trial::of(collector, &Flood::of_processes(64, 2500))?;
-    let share = (compute.cpu_time()? - before).div_duration_f64(outcome.time);
-    daemon.stop()?;
-    let dropped = outcome.counts.drops as f64 / outcome.counts.events as f64;
-    Ok([100.0 * dropped, outcome.time.as_secs_f64(), 100.0 * share])
+    let flood = Flood::endless(288).start()?;
+    let sample = as_real_time(|| {
+        let (counts, bytes) = (collector.counts()?, collector.consumed_bytes());
+        let (computed, began) = (compute.cpu_time()?, Instant::now());
+        std::thread::sleep(WINDOW);
+        let (counts, time) = (collector.counts()?.since(counts), began.elapsed());
+        Ok([
+            100.0 * counts.drops as f64 / counts.events as f64,
+            (collector.consumed_bytes() - bytes) as f64 / 1000.0 / time.as_secs_f64(),
+            100.0 * (compute.cpu_time()? - computed).div_duration_f64(time),
+        ])
+    });
+    drop((collector, flood));
+    daemon.stop().and(sample)
 }
 
 /// Prints the figures, and writes them to `paper.md` in a directory.
 pub fn run(out: &Path) -> Result<()> {
-    let collector = Collector::sinsp_shaped(PAPER_RING_BYTES, 0)?;
+    let collector = collector()?;
     let daemon = Daemon::with_policy("paper", &collector)?;
-    let began = std::time::Instant::now();
+    let began = Instant::now();
     println!("{}It took {:.0?}.", calibrate()?, began.elapsed());
     daemon.stop()?;
+    drop(collector);
 
     let mut arms = ARMS.map(|_| Vec::new());
     for round in 1..=ROUNDS {
         for (arm, samples) in arms.iter_mut().enumerate() {
             let sample = match arm.checked_sub(1) {
-                None => measure(&collector),
-                Some(action) => with_model(&constant(action), || measure(&collector)),
+                None => measure(),
+                Some(action) => with_model(&constant(action), measure),
             }?;
             println!("Round {round} of {ROUNDS}: {}: {sample:.1?}", ARMS[arm]);
             samples.push(sample);
         }
     }
     let mut table = String::from(
-        "| Median (range) | Events dropped, % | Flood time, s | Time / the model's | Computing task on a CPU, % |\n|---|---|---|---|---|\n",
+        "| Median (range) | Events dropped, % | Drained, KB/s | Flood time / the model's | Computing task on a CPU, % |\n|---|---|---|---|---|\n",
     );
     for (name, samples) in ARMS.iter().zip(&arms) {
-        let [dropped, time, share] =
+        let [dropped, drained, share] =
             [0, 1, 2].map(|at| spread(samples.iter().map(|sample| sample[at]), 1));
         let ratio = spread(
             samples
                 .iter()
                 .zip(&arms[0])
-                .map(|(ours, model)| ours[1] / model[1]),
+                .map(|(ours, model)| model[1] / ours[1]),
             2,
         );
-        writeln!(table, "| {name} | {dropped} | {time} | {ratio} | {share} |")?;
+        writeln!(
+            table,
+            "| {name} | {dropped} | {drained} | {ratio} | {share} |"
+        )?;
     }
     print!("\n{table}");
     Ok(fs::write(out.join("paper.md"), table)?)

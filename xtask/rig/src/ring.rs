@@ -40,8 +40,12 @@ impl Ring {
         position(&self.producer).load(Ordering::Relaxed)
     }
 
+    pub fn consumed_bytes(&self) -> u64 {
+        position(&self.consumer).load(Ordering::Acquire)
+    }
+
     pub fn fill_bytes(&self) -> u64 {
-        let consumed = position(&self.consumer).load(Ordering::Acquire);
+        let consumed = self.consumed_bytes();
         self.produced_bytes()
             .saturating_sub(consumed)
             .min(self.capacity_bytes)
