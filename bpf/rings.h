@@ -35,9 +35,9 @@ struct watch {
 	u64 consumed_bytes;
 	u64 drain_bytes_per_s;
 	u64 sample_bytes, sample_ns;
-	u64 echo; /* what exempt tasks write for each FILL_FULL bytes drained */
+	u64 echo; /* what exempt tasks and helpers write for each FILL_FULL bytes drained */
 	u64 progress_bytes, progress_ns;
-	/* From exempt tasks, since the last sample. */
+	/* From those, since the last sample. */
 	u64 echo_bytes;
 } watches[MAX_FEEDS] __own_cache_line;
 
@@ -207,7 +207,8 @@ __noinline u64 observe_ring(u32 slot, u32 cpu)
 		bytes = max(bytes, pressure_at(&watch->marks, fill) >= PRESSURE_PACE);
 	}
 	raise_alarm(watch, fill);
-	if (cpu_at(cpu)->run.exempt && READ_ONCE(host.pressure) >= PRESSURE_WATCH)
+	if ((cpu_at(cpu)->run.exempt || cpu_at(cpu)->run.group == GROUP_HELPER) &&
+	    READ_ONCE(host.pressure) >= PRESSURE_WATCH)
 		watch->echo_bytes += bytes;
 	if (fill >= watch->marks.red && watch->health == HEALTHY)
 		cpu_at(cpu)->run.bytes_past_red += bytes;

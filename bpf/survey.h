@@ -9,6 +9,8 @@
 #define STALL_FLOOR_DIVISOR 64
 #define DRAIN_SAMPLE_NS (32 * MSEC)
 #define LEAST_ECHO_SAMPLE_BYTES (64 * KIB)
+/* In samples. An echo has none of its own, so the estimate must outlast whole rings of it. */
+#define ECHO_MEMORY 256
 
 struct survey {
 	u64 consumed_bytes;
@@ -56,7 +58,7 @@ static __always_inline void measure_drain(struct watch *watch, u64 drained_bytes
 		watch->drain_bytes_per_s =
 			watch->drain_bytes_per_s ? (3 * watch->drain_bytes_per_s + rate) / 4 : rate;
 		echo = watch->echo_bytes * FILL_FULL / max(watch->sample_bytes, LEAST_ECHO_SAMPLE_BYTES);
-		watch->echo = max(echo, (15 * watch->echo + echo) / 16);
+		watch->echo = max(echo, ((ECHO_MEMORY - 1) * watch->echo + echo) / ECHO_MEMORY);
 	}
 	watch->echo_bytes = 0;
 	watch->sample_bytes = 0;
@@ -96,8 +98,8 @@ __noinline u64 survey_feed(u32 slot, u64 now, u64 elapsed_ns)
 	watch->brimmings += survey.fill >= FILL_BRIMMING;
 	watch->peak_fill = max(watch->peak_fill, survey.fill);
 	/*
-	 * A consumer that prints what it reads makes events too, and cannot be held. So its own ring
-	 * must have room for the echo of the backlog in all of them.
+	 * A consumer that prints what it reads makes events too, as does its helper, and to hold either
+	 * would stop the drain. So one ring must have room for the echo of the backlog in all of them.
 	 */
 	watch->fill = max(survey.fill, fill_of(survey.backlog_bytes / FILL_FULL * watch->echo,
 					       watch->capacity_bytes));

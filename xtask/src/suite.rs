@@ -50,11 +50,9 @@ fn sessions() -> Vec<Session> {
                 "feeds::",
                 "guard::",
                 "queues::",
-                "cgroups::",
-                "switch::",
             ],
         ),
-        quick(usual, &["floods::", "faults::", "demo::", "learning::"]),
+        quick(usual, &["floods::l4_", "faults::", "learning::"]),
         quick(
             usual,
             &["activation::", "eaudit::", "plugin::", "plugin_floods::"],
@@ -69,6 +67,16 @@ fn sessions() -> Vec<Session> {
         quick(on(Kernel::Stock), &["refusals::without_sched_ext"]),
         quick(on(Kernel::BadBtf), &["refusals::with_malformed_btf"]),
         quick(isolated, &["refusals::with_isolcpus"]),
+        full(
+            usual,
+            &[
+                "cgroups::",
+                "switch::",
+                "demo::",
+                "floods::l2_",
+                "floods::a_collector_",
+            ],
+        ),
         full(usual, &["long_floods::"]),
         full(usual, &["features::", "paper::", "training::"]),
         full(

@@ -3,7 +3,7 @@
 use std::fs;
 
 use aegis_learn::Recording;
-use aegis_learn::features::{AVAILABILITY, EVENT_RATE, MAX};
+use aegis_learn::features::{AVAILABILITY, EVENT_RATE, MAX, STEPS_IN_DOUBLING};
 use aegis_rig::policies::{STORED_MODEL, constant};
 use aegis_rig::{Child, Collector, Daemon, Flood, Trial};
 use nix::sys::signal::Signal;
@@ -94,15 +94,16 @@ fn recording_explores_every_queue_and_loses_no_event() {
     } = Recording::read("/tmp/lessons".as_ref()).unwrap();
     assert_eq!(setting.waits_ns, [1_000_000, 4_000_000, 16_000_000]);
     assert!((0..4).all(|action| transitions.iter().any(|it| it.action == action)));
-    // These tasks outrun the consumer, and the guard holds one only where there is little room.
+    // Four of these tasks outrun the consumer, so each has well over an eighth of its rate.
     let most = |count: usize, of: usize| count * 2 > of;
     assert!(most(
         transitions
             .iter()
-            .filter(|it| it.before[EVENT_RATE] > MAX / 2)
+            .filter(|it| it.before[EVENT_RATE] > MAX / 2 - 3 * STEPS_IN_DOUBLING)
             .count(),
         transitions.len()
     ));
+    // The guard holds one only where there is little room.
     assert!(
         transitions
             .iter()

@@ -100,8 +100,8 @@ fn start(mut config: Config, adapters: Vec<Box<dyn Adapter>>) -> Result<Daemon> 
     let feeds = Feeds::new(config.on_stall)?;
     let gap = Gap::measure(Path::new(SOCKET_PATH).with_file_name("last-feed"));
     if let Some(length) = gap.length {
-        warn!(
-            "a collector has had no daemon for {:.1} s",
+        info!(
+            "the last daemon stopped {:.1} s ago, and left a collector unprotected",
             length.as_secs_f64()
         );
     }

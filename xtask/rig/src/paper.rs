@@ -13,7 +13,7 @@ use crate::policies::{constant, with_model};
 use crate::{Child, Collector, Daemon, Flood, PAPER_RING_BYTES, as_real_time};
 
 const ROUNDS: usize = 3;
-const WINDOW: Duration = Duration::from_secs(15);
+const WINDOW: Duration = Duration::from_secs(25);
 /// With so many, a flood in the guest outruns the consumer by enough to fill its rings in the window.
 const RULES: u32 = 100;
 const ARMS: [&str; 5] = [
@@ -54,7 +54,8 @@ fn measure() -> Result<[f64; 3]> {
             100.0 * (compute.cpu_time()? - computed).div_duration_f64(time),
         ])
     });
-    drop((collector, flood));
+    // In this order: in a flood, the collector takes a minute to detach its probes.
+    drop((flood, collector));
     daemon.stop().and(sample)
 }
 
