@@ -41,7 +41,7 @@ enum Task {
         /// Run only the guest's tests whose names contain this
         filter: Option<String>,
     },
-    /// Run a benchmark of docs/performance.md. By default, a sustained flood with and without Aegis
+    /// Run a benchmark. By default, a sustained flood with and without Aegis
     Bench {
         /// Which
         #[arg(value_parser = ["policies", "paper", "worst-case", "costs"])]
