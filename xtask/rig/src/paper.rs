@@ -13,8 +13,9 @@ use crate::policies::{constant, with_model};
 use crate::{Child, Collector, Daemon, Flood, PAPER_RING_BYTES, as_real_time};
 
 const ROUNDS: usize = 3;
-const WINDOW: Duration = Duration::from_secs(25);
-/// With so many, a flood in the guest outruns the consumer by enough to fill its rings in the window.
+/// Under emulation, the rings take well over 25 s to fill.
+const WINDOW: Duration = Duration::from_secs(60);
+/// With so many, a flood in the guest outruns the consumer several times over.
 const RULES: u32 = 100;
 const ARMS: [&str; 5] = [
     "The shipped model",
