@@ -61,6 +61,8 @@ __noinline int take_urgent(u32 domain, u64 now, bool prev_goes_first)
 	sweep(domain, now);
 	if (has_own_tasks(cpu))
 		sweep(own_domain_of(cpu), now);
+	if (!prev_goes_first && may_cut_in(domain, now) && take(domain, QUEUE_PRIMARY))
+		return true;
 	if (overdue_is_first && take_overdue(domain, now))
 		return true;
 	return take(domain, QUEUE_FIRST) ||
@@ -141,7 +143,7 @@ __noinline int take_spare(u32 domain)
 
 			cpu->early_picks++;
 			/* No budget is being spent, so save switches. */
-			cpu->next_turn_ns = cpu->next_turn_ns * settings.slice_ns / settings.turn_ns;
+			cpu->next_turn_ns = early_turn_ns(domain, queue);
 			return true;
 		}
 	}

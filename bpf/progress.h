@@ -78,6 +78,27 @@ static __always_inline void limit_overdue_turn(u32 domain, u64 now)
 	WRITE_ONCE(contended.crowded_ns, now);
 }
 
+/*
+ * Whether the primary queue may go before a crowd of overdue tasks, which would otherwise keep it
+ * from every CPU. After each such turn, the crowd has this CPU for as long again.
+ */
+__noinline int may_cut_in(u32 domain, u64 now)
+{
+	struct cpu *cpu = cpu_at(bpf_get_smp_processor_id());
+
+	if (cpu->cut_in_ns) {
+		cpu->cuts_in_from_ns =
+			now + min(excess(now, cpu->cut_in_ns), settings.slice_ns + LONGEST_TICK_NS);
+		cpu->cut_in_ns = 0;
+	}
+	if (settings.is_paper || now < cpu->cuts_in_from_ns ||
+	    queue_length(domain, QUEUE_OVERDUE) <= settings.cpu_count ||
+	    !queue_length(domain, QUEUE_PRIMARY) || queue_length(domain, QUEUE_FIRST))
+		return false;
+	cpu->cut_in_ns = now;
+	return true;
+}
+
 /* For the timer. Returns whether there is a crowd. */
 __noinline int end_overdue_turns(u64 now)
 {

@@ -63,6 +63,13 @@ static __always_inline u64 turn_ns_of(u32 queue, u32 length)
 	return max(shrunk(settings.turn_ns, queue, length), SHORTEST_TURN_NS);
 }
 
+static __always_inline u64 early_turn_ns(u32 domain, u32 queue)
+{
+	u64 cpus = settings.cpus_in_domain[bounded(domain, MAX_DOMAINS)];
+
+	return min(ROUND_NS * cpus / (queue_length(domain, queue) + 1), settings.slice_ns);
+}
+
 static __always_inline u64 *picked_ns_of(u32 queue)
 {
 	return &contended.picked_ns[bounded(queue, QUEUE_SLOTS)];

@@ -28,6 +28,19 @@ static __always_inline u32 prompt_queue(struct task_struct *p, struct task *task
 	return goes_first(p, task) ? QUEUE_FIRST : QUEUE_PRIMARY;
 }
 
+/*
+ * For a task that floods. With one task waiting for each CPU, none will idle, and a crowd of
+ * flooders would only delay the tasks that do not flood.
+ */
+static __always_inline bool is_primary_full(struct task_struct *p)
+{
+	u32 domain = domain_of(scx_bpf_task_cpu(p));
+
+	return !settings.is_paper && READ_ONCE(host.pacing) &&
+	       queue_length(domain, QUEUE_PRIMARY) + queue_length(domain, QUEUE_OVERDUE) >=
+		       settings.cpus_in_domain[bounded(domain, MAX_DOMAINS)];
+}
+
 static __always_inline u32 next_queue(struct task_struct *p, struct task *task, struct run *run,
 				      struct learner *learner, u64 now)
 {
@@ -46,6 +59,8 @@ static __always_inline u32 next_queue(struct task_struct *p, struct task *task, 
 		queue = learned_queue(learner, task, holds, now);
 	else
 		queue = queue_by_rules(task, run);
+	if (queue == QUEUE_PRIMARY && floods(run) && is_primary_full(p))
+		queue = QUEUE_PRIMARY + 1;
 	return holds ? QUEUE_HELD + group : queue;
 }
 

@@ -123,6 +123,8 @@ struct cpu {
 	u64 next_turn_ns; /* for the task that was just picked, from a queue where tasks wait */
 	u64 rests_until_ns;
 	u64 preempt_at_ns; /* when the timer ends an overdue turn, or 0 */
+	u64 cut_in_ns; /* when the primary queue went before the overdue one, or 0 */
+	u64 cuts_in_from_ns; /* when it may again */
 	u64 picks[QUEUE_SLOTS];
 	u64 early_picks; /* from a non-primary queue, ahead of its waiting time */
 	u64 holds;
@@ -131,7 +133,7 @@ struct cpu {
 	u32 urgent_looks; /* its low bits say which urgent queue is tried first */
 	u32 is_offline;
 	u32 took_overdue;
-	u32 padding[9];
+	u32 padding[5];
 } cpus[MAX_CPUS] __own_cache_line;
 
 /* A place in a domain's virtual time. */

@@ -77,7 +77,17 @@ fn sessions() -> Vec<Session> {
                 "floods::a_collector_",
             ],
         ),
-        full(usual, &["long_floods::"]),
+        full(usual, &["long_floods::l1_"]),
+        full(
+            usual,
+            &[
+                "long_floods::l2_",
+                "long_floods::l4_",
+                "long_floods::f6_",
+                "long_floods::a_kernel_thread_",
+                "long_floods::the_rules_",
+            ],
+        ),
         full(usual, &["features::", "paper::", "training::"]),
         full(
             usual,

@@ -53,7 +53,8 @@ fn l1_loses_nothing_and_no_probe_is_skipped() {
 #[test]
 fn l9_two_thousand_tasks_lose_nothing_and_a_new_shell_answers() {
     let collector = Collector::sinsp().unwrap();
-    let (daemon, tenant) = (Daemon::beside(&collector).unwrap(), Cgroup::new("tenant"));
+    let daemon = Daemon::beside(&collector).unwrap();
+    let tenant = Cgroup::with_own_cpu_share("tenant");
     let mut trial = Trial::begin(&collector).unwrap();
     let flood = Flood::endless(2000)
         .start_from(tenant.command("aegis-rig"))

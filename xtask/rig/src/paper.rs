@@ -13,10 +13,9 @@ use crate::policies::{constant, with_model};
 use crate::{Child, Collector, Daemon, Flood, PAPER_RING_BYTES, as_real_time};
 
 const ROUNDS: usize = 3;
-/// Under emulation, the rings take well over 25 s to fill.
-const WINDOW: Duration = Duration::from_secs(60);
-/// With so many, a flood in the guest outruns the consumer several times over.
-const RULES: u32 = 100;
+const WINDOW: Duration = Duration::from_secs(30);
+/// With so many, a flood in the guest outruns the consumer, as it does on real hardware.
+const RULES: u32 = 30;
 const ARMS: [&str; 5] = [
     "The shipped model",
     "All in the primary",
@@ -32,19 +31,14 @@ pub fn calibrate() -> Result<String> {
     calibration.output()
 }
 
-/// Each arm has its own, since a backlog would take minutes to drain.
-fn collector() -> Result<Collector> {
-    Collector::sinsp_shaped(PAPER_RING_BYTES, RULES)
-}
-
 /// Events dropped in percent, the consumer's KB a second, and the computing task's percentage of a CPU.
-fn measure() -> Result<[f64; 3]> {
-    let collector = collector()?;
-    let daemon = Daemon::with_policy("paper", &collector)?;
+fn measure(collector: &Collector) -> Result<[f64; 3]> {
+    collector.drain()?;
+    let daemon = Daemon::with_policy("paper", collector)?;
     let mut compute = Child::spawn(Command::new("aegis-rig").arg("compute"))?;
     compute.wait_for_output("computing")?;
-    let flood = Flood::endless(288).start()?;
     let sample = as_real_time(|| {
+        let _flood = Flood::of_threads(64, u32::MAX).start()?;
         let (counts, bytes) = (collector.counts()?, collector.consumed_bytes());
         let (computed, began) = (compute.cpu_time()?, Instant::now());
         std::thread::sleep(WINDOW);
@@ -55,26 +49,23 @@ fn measure() -> Result<[f64; 3]> {
             100.0 * (compute.cpu_time()? - computed).div_duration_f64(time),
         ])
     });
-    // In this order: in a flood, the collector takes a minute to detach its probes.
-    drop((flood, collector));
     daemon.stop().and(sample)
 }
 
 /// Prints the figures, and writes them to `paper.md` in a directory.
 pub fn run(out: &Path) -> Result<()> {
-    let collector = collector()?;
+    let collector = Collector::sinsp_shaped(PAPER_RING_BYTES, RULES)?;
     let daemon = Daemon::with_policy("paper", &collector)?;
     let began = Instant::now();
     println!("{}It took {:.0?}.", calibrate()?, began.elapsed());
     daemon.stop()?;
-    drop(collector);
 
     let mut arms = ARMS.map(|_| Vec::new());
     for round in 1..=ROUNDS {
         for (arm, samples) in arms.iter_mut().enumerate() {
             let sample = match arm.checked_sub(1) {
-                None => measure(),
-                Some(action) => with_model(&constant(action), measure),
+                None => measure(&collector),
+                Some(action) => with_model(&constant(action), || measure(&collector)),
             }?;
             println!("Round {round} of {ROUNDS}: {}: {sample:.1?}", ARMS[arm]);
             samples.push(sample);
