@@ -130,7 +130,8 @@ __noinline int rest_if_past_red(u32 cpu, u64 now)
 	run->bytes_past_red = 0;
 	if (!bytes || run->exempt)
 		return 0;
-	crowd = queue_length(domain, QUEUE_PRIMARY) + queue_length(domain, QUEUE_OVERDUE) +
+	/* A task that only one CPU may run is in that CPU's own queues. Two or more share the rest. */
+	crowd = (queue_length(domain, QUEUE_PRIMARY) + queue_length(domain, QUEUE_OVERDUE)) / 2 +
 		queue_length(own_domain_of(cpu), QUEUE_PRIMARY) +
 		queue_length(own_domain_of(cpu), QUEUE_OVERDUE);
 	rest_ns = bytes * SECOND / max(READ_ONCE(host.drain_bytes_per_s), 1);
