@@ -38,8 +38,8 @@ enum Task {
         /// Add the repetitions, the long floods and the other kernels
         #[arg(long)]
         full: bool,
-        /// Run only the guest's tests whose names contain this
-        filter: Option<String>,
+        /// Run only the guest's tests whose names contain one of these
+        filters: Vec<String>,
     },
     /// Run a benchmark. By default, a sustained flood with and without Aegis
     Bench {
@@ -127,7 +127,7 @@ fn execute(task: Task) -> Result<()> {
             )
         }
         Task::Train { collector } => train(&collector),
-        Task::Test { full, filter } => suite::run(full, filter.as_deref()),
+        Task::Test { full, filters } => suite::run(full, &filters),
         Task::Guest {
             kernel,
             cpus,

@@ -142,8 +142,8 @@ fn run_on_host() -> Result<()> {
     process::run(&mut cargo::command(&arguments))
 }
 
-/// Runs the tests. With a filter, only those of the guest's that match it.
-pub fn run(full: bool, filter: Option<&str>) -> Result<()> {
+/// Runs the tests. With filters, only those of the guest's that match one.
+pub fn run(full: bool, filters: &[String]) -> Result<()> {
     let all = sessions();
     let sessions: Vec<_> = all
         .iter()
@@ -154,7 +154,7 @@ pub fn run(full: bool, filter: Option<&str>) -> Result<()> {
         .map(|session| session.machine.kernel)
         .collect();
     let tree = setup::guest(&kernels)?;
-    if filter.is_none() {
+    if filters.is_empty() {
         run_on_host()?;
     }
 
@@ -167,7 +167,7 @@ pub fn run(full: bool, filter: Option<&str>) -> Result<()> {
             file!()
         );
     }
-    names.retain(|name| name.contains(filter.unwrap_or("")));
+    names.retain(|name| filters.is_empty() || filters.iter().any(|part| name.contains(part)));
 
     let (mut booted, mut failed) = (0, Vec::new());
     for session in sessions {
