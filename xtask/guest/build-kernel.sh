@@ -31,6 +31,8 @@ for option in CC_OPTIMIZE_FOR_SIZE KERNEL_XZ PREEMPT_NONE HZ_250 HZ_PERIODIC SLU
 do
     scripts/config --disable "$option"
 done
+# tinyconfig's 1 would become 2, the least that SMP allows.
+scripts/config --set-val NR_CPUS 64
 make olddefconfig
 grep -qx CONFIG_SCHED_CLASS_EXT=y .config
 

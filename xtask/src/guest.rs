@@ -157,6 +157,12 @@ pub fn run(tree: &Tree, machine: &Machine, programs: &[Program], command: &str) 
         false => ("emulated", EMULATION),
     };
     println!("==> Guest: {machine}, {how}");
-    prepare_job(tree, programs, command)?;
+    let command = format!(
+        "cpus=$(grep -c ^processor /proc/cpuinfo)\n\
+         [ $cpus = {} ] || {{ echo \"This kernel has started $cpus CPUs.\"; exit 1; }}\n\
+         {command}",
+        machine.cpus
+    );
+    prepare_job(tree, programs, &command)?;
     boot(tree, machine, &accelerator, TIME_LIMIT, Stdio::inherit)
 }
