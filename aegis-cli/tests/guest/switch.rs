@@ -1,6 +1,7 @@
-//! F14: the operator's switch.
+//! The operator's switch (F14), and what starts a daemon again.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 
 use aegis_feed::status::Health;
 use aegis_rig::{Collector, Daemon, Flood, attached_scheduler, status_when};
@@ -87,6 +88,33 @@ fn a_daemon_that_crashes_is_started_again_by_the_plugin_and_counts_the_gap() {
     let mut collector = crate::plugin::host(&[], "{}");
     signal_the_daemon(Signal::SIGKILL);
     collector.child.wait_for_output("aegis_protected").unwrap();
+    println!();
+    let status = assert_lossless_now(quick_flood(&collector));
+    assert!(status.restart_gap_s > Some(0.0), "{status:#?}");
+    stop_the_daemon();
+    assert_control_loses(&collector, quick_flood);
+}
+
+#[test]
+fn after_an_upgrade_the_plugin_starts_the_new_program_and_the_gap_is_counted() {
+    let folder = tempfile::tempdir().unwrap();
+    let program = folder.path().join("aegis");
+    let install = |release: &str| {
+        let file = folder.path().join(release);
+        let script = format!(
+            "#!/bin/sh\n: > {}.ran\nexec /job/bin/aegis \"$@\"\n",
+            file.display()
+        );
+        fs::write(&file, script).unwrap();
+        fs::set_permissions(&file, PermissionsExt::from_mode(0o755)).unwrap();
+        fs::rename(file, &program).unwrap();
+    };
+    install("old");
+    let mut collector = crate::plugin::host(&[], &format!(r#"{{"program": {program:?}}}"#));
+    install("new");
+    signal_the_daemon(Signal::SIGTERM);
+    collector.child.wait_for_output("aegis_protected").unwrap();
+    assert!(folder.path().join("new.ran").exists());
     println!();
     let status = assert_lossless_now(quick_flood(&collector));
     assert!(status.restart_gap_s > Some(0.0), "{status:#?}");
