@@ -18,6 +18,8 @@ use crate::{privilege, topology};
 
 /// How often to ask the kernel for new maps, which costs one system call.
 const POLL_PERIOD: Duration = Duration::from_millis(100);
+/// The same, once a collector has been found. Few hosts have a second, and a restart gives a hint.
+const SLOWEST_POLL: Duration = Duration::from_millis(500);
 /// A new ring starts searches of `/proc`, which then thin out to this period.
 const SLOWEST_SEARCH: Duration = Duration::from_secs(30);
 /// But only to this one while a collector has yet to map its rings: eAudit loads its probes first.
@@ -90,13 +92,16 @@ impl Searcher {
     fn run(mut self, found: &Sender<Candidate>, mut ringer: PipeWriter, hints: &Receiver<()>) {
         let (mut pause, mut due) = (POLL_PERIOD, Instant::now());
         let (mut hinted, mut began) = (false, Instant::now());
+        let mut has_found = false;
         loop {
             if self.has_new_ring() || hinted {
                 self.searched_all_at = None;
                 (pause, due, began) = (POLL_PERIOD, Instant::now(), Instant::now());
             }
             if Instant::now() >= due {
-                for candidate in self.search() {
+                let candidates = self.search();
+                has_found = !candidates.is_empty();
+                for candidate in candidates {
                     if found.send(candidate).is_err() || ringer.write_all(&[0]).is_err() {
                         return;
                     }
@@ -110,7 +115,8 @@ impl Searcher {
                             false => SLOWEST_SEARCH,
                         });
             }
-            hinted = match hints.recv_timeout(POLL_PERIOD) {
+            let longest = if has_found { SLOWEST_POLL } else { POLL_PERIOD };
+            hinted = match hints.recv_timeout(pause.min(longest)) {
                 Err(RecvTimeoutError::Disconnected) => return,
                 hint => hint.is_ok(),
             };

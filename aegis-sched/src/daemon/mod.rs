@@ -29,6 +29,9 @@ use crate::{cgroups, doctor};
 /// How often counts, marks and health are brought up to date. The guard does not wait for it.
 const TICK: Duration = Duration::from_millis(250);
 
+/// How often the critical cgroups are looked up. A service that restarts gets a new one.
+const CGROUP_PERIOD: Duration = Duration::from_secs(1);
+
 /// How long a daemon that was started on demand waits for its first client.
 const FIRST_CLIENT_PATIENCE: Duration = Duration::from_secs(60);
 
@@ -56,6 +59,7 @@ struct Daemon {
     config: Config,
     started_at: Instant,
     ticked_at: Instant,
+    cgroups_due_at: Instant,
     /// Collectors that were found and could not be protected. Each is reported once.
     refused: Vec<Origin>,
 }
@@ -127,6 +131,7 @@ fn start(mut config: Config, adapters: Vec<Box<dyn Adapter>>) -> Result<Daemon> 
         config,
         started_at: Instant::now(),
         ticked_at: Instant::now(),
+        cgroups_due_at: Instant::now(),
         refused: Vec::new(),
     })
 }
@@ -222,9 +227,12 @@ impl Daemon {
                 self.hang_up(client);
             }
         }
-        self.scheduler
-            .set_critical_cgroups(cgroups::ids(&self.config.critical_cgroups))?;
         self.ticked_at = Instant::now();
+        if self.ticked_at >= self.cgroups_due_at {
+            self.cgroups_due_at = self.ticked_at + CGROUP_PERIOD;
+            self.scheduler
+                .set_critical_cgroups(cgroups::ids(&self.config.critical_cgroups))?;
+        }
         Ok(())
     }
 

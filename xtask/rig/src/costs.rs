@@ -8,12 +8,15 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use libbpf_rs::ProgramType;
 use libbpf_rs::query::ProgInfoIter;
+use nix::time::{ClockId, clock_gettime};
 
 use crate::bench::spread;
 use crate::{Cgroup, Collector, Daemon, as_real_time};
 
 const ROUNDS: usize = 5;
 const WINDOW: Duration = Duration::from_secs(3);
+const IDLE_ROUNDS: usize = 3;
+const DAEMON_WAKES_PER_S: u32 = 6;
 const IDLE_WINDOW: Duration = Duration::from_secs(30);
 /// How many cgroups, and how many tasks in each.
 const ARMS: [(u32, u32); 3] = [(4, 10), (4, 100), (40, 1)];
@@ -49,19 +52,34 @@ fn switch_ns((cgroups, tasks): (u32, u32)) -> Result<f64> {
     })
 }
 
+/// The share of a CPU that the daemon uses, and that this thread uses meanwhile by waking as often.
+fn idle_percents(daemon: &Daemon) -> Result<[f64; 2]> {
+    let times = || -> Result<[Duration; 2]> {
+        let own = clock_gettime(ClockId::CLOCK_THREAD_CPUTIME_ID)?;
+        Ok([daemon.child.total_cpu_time()?, own.into()])
+    };
+    let (before, began) = (times()?, Instant::now());
+    while began.elapsed() < IDLE_WINDOW {
+        std::thread::sleep(Duration::from_secs(1) / DAEMON_WAKES_PER_S);
+    }
+    let (after, elapsed) = (times()?, began.elapsed());
+    Ok([0, 1].map(|which| 100.0 * (after[which] - before[which]).div_duration_f64(elapsed)))
+}
+
 /// Prints the figures, and writes them to `costs.md` in a directory.
 pub fn run(out: &Path) -> Result<()> {
     let collector = Collector::sinsp()?;
     let daemon = Daemon::beside(&collector)?;
     // Its searches thin out after a collector has started.
     std::thread::sleep(IDLE_WINDOW);
-    let (before, began) = (daemon.child.total_cpu_time()?, Instant::now());
-    std::thread::sleep(IDLE_WINDOW);
-    let percent =
-        100.0 * (daemon.child.total_cpu_time()? - before).div_duration_f64(began.elapsed());
+    let idle = (0..IDLE_ROUNDS)
+        .map(|_| idle_percents(&daemon))
+        .collect::<Result<Vec<_>>>()?;
+    let [percent, floor] = [0, 1].map(|which| spread(idle.iter().map(|round| round[which]), 2));
     let megabytes = daemon.child.resident_kib()? as f64 * 1024.0 / 1e6;
     let mut text = format!(
-        "On an idle host, the daemon has {megabytes:.1} MB resident, and uses {percent:.2}% of a CPU.\n\n"
+        "On an idle host, the daemon has {megabytes:.1} MB resident, and uses {percent}% of a CPU.\n\
+         A thread that wakes as often, and does nothing, uses {floor}%.\n\n"
     );
     print!("{text}");
     drop(collector);

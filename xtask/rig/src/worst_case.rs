@@ -10,6 +10,7 @@ use aegis_feed::{Client, SOCKET_PATH};
 use anyhow::Result;
 use nix::time::{ClockId, clock_gettime};
 
+use crate::bench::spread;
 use crate::{Child, Daemon};
 
 /// Each non-primary queue's waiting time, in nanoseconds.
@@ -23,6 +24,7 @@ const SETTINGS: [&[u64]; 6] = [
 ];
 const TASKS_IN_FASTER_QUEUE: u32 = 10;
 const TASKS_IN_SLOWEST_QUEUE: [u32; 2] = [2, 100];
+const ROUNDS: usize = 3;
 const WORK: Duration = Duration::from_millis(20);
 
 /// Threads that compute in one queue.
@@ -102,14 +104,16 @@ pub fn run(out: &Path) -> Result<()> {
         let daemon = Daemon::with_config(&format!("queues = {}", waits_ns.len()))?;
         let bound = waits_ns[waits_ns.len() - 1] / waits_ns[0] * (waits_ns.len() as u64 + 1);
         for tasks in TASKS_IN_SLOWEST_QUEUE {
-            let (time, round_robin) = (
-                finish_time_s(waits_ns, tasks, true)?,
-                finish_time_s(waits_ns, tasks, false)?,
-            );
+            let round = |_| {
+                let time = finish_time_s(waits_ns, tasks, true)?;
+                Ok((time, time / finish_time_s(waits_ns, tasks, false)?))
+            };
+            let rounds = (0..ROUNDS).map(round).collect::<Result<Vec<_>>>()?;
+            let time = spread(rounds.iter().map(|round| round.0), 1);
+            let ratio = spread(rounds.iter().map(|round| round.1), 1);
             writeln!(
                 table,
-                "| E{number} | {tasks} | {time:.1} | {:.1} | {bound} |",
-                time / round_robin
+                "| E{number} | {tasks} | {time} | {ratio} | {bound} |"
             )?;
         }
         println!("E{number} is done");
