@@ -170,6 +170,21 @@ __noinline int wake_own_domains(void)
 	return 0;
 }
 
+/*
+ * A CPU cannot go off line while tasks that last ran on it are queued. It looks again only when it
+ * reschedules, and the kernel does not make it when another CPU takes the last of them. It would
+ * wait for ever, with the hotplug lock held. Once it has gone, the kernel ignores the kick.
+ */
+__noinline int wake_departing_cpus(void)
+{
+	u32 cpu;
+
+	bpf_for(cpu, 0, settings.cpu_count)
+		if (READ_ONCE(cpu_at(cpu)->is_offline))
+			scx_bpf_kick_cpu(cpu, 0);
+	return 0;
+}
+
 static int on_timer(void *map, u32 *key, struct timer_slot *slot)
 {
 	u64 now = bpf_ktime_get_ns(), period_ns;
@@ -185,8 +200,10 @@ static int on_timer(void *map, u32 *key, struct timer_slot *slot)
 
 	/* Now and then, trust no flag: one may have been cleared just as a task was queued. */
 	search_all = excess(now, timer_state.searched_ns) >= CALM_PERIOD_NS;
-	if (search_all)
+	if (search_all) {
 		timer_state.searched_ns = now;
+		wake_departing_cpus();
+	}
 
 	/* Start at a different domain each time: they compete for one budget. */
 	bpf_for(offset, 0, settings.domain_count) {

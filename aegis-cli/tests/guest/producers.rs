@@ -171,3 +171,19 @@ fn f7_a_cpu_goes_although_tasks_that_are_bound_to_it_are_waiting() {
     }
     daemon.stop().unwrap();
 }
+
+#[test]
+fn f7_a_cpu_goes_although_other_cpus_take_its_last_waiting_tasks() {
+    let daemon = Daemon::start().unwrap();
+    let tenant = Cgroup::with_own_cpu_share("tenant");
+    let _crowd = tenant.compute(600).unwrap();
+    for state in ["-d", "-e"].repeat(3) {
+        // Time for the crowd to spread over every CPU.
+        std::thread::sleep(std::time::Duration::from_secs(2));
+        Child::spawn(Command::new("chcpu").args([state, "2"]))
+            .unwrap()
+            .finish()
+            .unwrap();
+    }
+    daemon.stop().unwrap();
+}
