@@ -181,7 +181,8 @@ void BPF_PROG(aegis_cpu_offline, s32 cpu)
 	take_offline(cpu);
 }
 
-SEC("struct_ops/init_task")
+/* Sleepable, so that the kernel reclaims memory for the records. An error here fails the fork. */
+SEC("struct_ops.s/init_task")
 s32 BPF_PROG(aegis_init_task, struct task_struct *p, struct scx_init_task_args *args)
 {
 	struct task *task = bpf_task_storage_get(&tasks, p, 0, BPF_LOCAL_STORAGE_GET_F_CREATE);
