@@ -1,10 +1,9 @@
 //! The guard, with waiting times so short that the policy slows nobody.
 
-use std::process::Command;
 use std::time::Duration;
 
 use aegis_feed::status::{Health, Level};
-use aegis_rig::{Child, Collector, Daemon, Flood, Outcome, Trial, wait_for};
+use aegis_rig::{Child, Collector, Daemon, Flood, Outcome, Trial, hotplug, wait_for};
 use nix::sys::signal::Signal;
 
 use crate::common::*;
@@ -191,12 +190,7 @@ fn a_cpu_that_goes_and_comes_back_ejects_nothing() {
     let trial = Trial::begin(&collector).unwrap();
     let flood = Flood::endless(16).start().unwrap();
     wait_for("a backlog", || Ok((collector.fill() > 0.3).then_some(()))).unwrap();
-    for state in ["-d", "-e"] {
-        Child::spawn(Command::new("chcpu").args([state, "2"]))
-            .unwrap()
-            .finish()
-            .unwrap();
-    }
+    hotplug(2, Duration::ZERO).unwrap();
     drop(flood);
     println!();
     assert_lossless(&daemon, trial.end().unwrap());

@@ -1,9 +1,10 @@
 //! The field cases in which the producers are unusual.
 
 use std::process::Command;
+use std::time::Duration;
 
 use aegis_rig::flood::Work;
-use aegis_rig::{Child, Collector, Daemon, Flood, Trial};
+use aegis_rig::{Child, Collector, Daemon, Flood, Trial, hotplug};
 
 use crate::common::*;
 use crate::features::stored;
@@ -163,12 +164,7 @@ fn f7_a_cpu_goes_although_tasks_that_are_bound_to_it_are_waiting() {
     let tasks = [0; 6].map(|_| compute(&["taskset", "-c", "2"]));
     limited.set("cpu.max", "5000");
     limited.set("cgroup.procs", tasks[0].pid());
-    for state in ["-d", "-e"] {
-        Child::spawn(Command::new("chcpu").args([state, "2"]))
-            .unwrap()
-            .finish()
-            .unwrap();
-    }
+    hotplug(2, Duration::ZERO).unwrap();
     daemon.stop().unwrap();
 }
 
@@ -177,13 +173,9 @@ fn f7_a_cpu_goes_although_other_cpus_take_its_last_waiting_tasks() {
     let daemon = Daemon::start().unwrap();
     let tenant = Cgroup::with_own_cpu_share("tenant");
     let _crowd = tenant.compute(600).unwrap();
-    for state in ["-d", "-e"].repeat(3) {
+    for _ in 0..3 {
         // Time for the crowd to spread over every CPU.
-        std::thread::sleep(std::time::Duration::from_secs(2));
-        Child::spawn(Command::new("chcpu").args([state, "2"]))
-            .unwrap()
-            .finish()
-            .unwrap();
+        hotplug(2, Duration::from_secs(2)).unwrap();
     }
     daemon.stop().unwrap();
 }
@@ -193,9 +185,7 @@ fn f7_a_cpu_goes_although_other_cpus_take_its_last_waiting_tasks() {
 fn new_tasks_start_although_the_daemons_memory_is_full_of_cache() {
     std::fs::write("/sys/fs/cgroup/cgroup.subtree_control", "+memory").unwrap();
     let (service, tenant) = (Cgroup::new("service"), Cgroup::new("tenant"));
-    let mut child = Child::spawn(service.command("aegis").arg("run")).unwrap();
-    child.wait_for_output("attached, with").unwrap();
-    let daemon = Daemon { child };
+    let daemon = Daemon::start_from(service.command("aegis"), &[]).unwrap();
 
     std::fs::write("/proc/sys/vm/drop_caches", "1").unwrap();
     Child::spawn(service.command("cksum").arg("/job/bin/guest"))

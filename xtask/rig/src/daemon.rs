@@ -46,7 +46,12 @@ impl Daemon {
 
     /// With these flags after `aegis run`.
     pub fn with_flags(flags: &[&str]) -> Result<Self> {
-        let mut child = Child::spawn(Command::new("aegis").arg("run").args(flags))?;
+        Self::start_from(Command::new("aegis"), flags)
+    }
+
+    /// The same, from a command for `aegis`, such as one in a cgroup.
+    pub fn start_from(mut aegis: Command, flags: &[&str]) -> Result<Self> {
+        let mut child = Child::spawn(aegis.arg("run").args(flags))?;
         child.wait_for_output("attached, with")?;
         Ok(Self { child })
     }

@@ -12,6 +12,7 @@ mod daemon;
 pub mod demo;
 pub mod flood;
 mod host;
+mod hotplug;
 pub mod lessons;
 pub mod logger;
 pub mod paper;
@@ -30,6 +31,7 @@ pub use compute::compute;
 pub use daemon::{Daemon, attached_scheduler, status_when};
 pub use flood::Flood;
 pub use host::{Host, PLUGIN};
+pub use hotplug::hotplug;
 pub use trial::{Outcome, Trial};
 
 #[allow(clippy::undocumented_unsafe_blocks, unsafe_op_in_unsafe_fn)]

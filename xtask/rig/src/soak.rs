@@ -1,13 +1,12 @@
 //! Floods, collector restarts, `stress-ng` and hotplug, for a long time, under one daemon.
 
-use std::process::Command;
 use std::time::{Duration, Instant};
 
 use aegis_feed::status::Health;
 use anyhow::{Result, ensure};
 
 use crate::flood::Work;
-use crate::{Cgroup, Child, Collector, Daemon, Flood, Trial, resources};
+use crate::{Cgroup, Child, Collector, Daemon, Flood, Trial, hotplug, resources};
 
 const STRESSORS: [&str; 4] = [
     "--affinity 2 --switch 1",
@@ -33,21 +32,13 @@ fn floods() -> [Flood; 4] {
     ]
 }
 
-fn hotplug() -> Result<()> {
-    for state in ["-d", "-e"] {
-        std::thread::sleep(Duration::from_secs(3));
-        Child::spawn(Command::new("chcpu").args([state, "2"]))?.finish()?;
-    }
-    Ok(())
-}
-
 /// One flood, beside a stressor in a cgroup with a limit, while a CPU goes and comes back.
 fn round(collector: &Collector, flood: &Flood, stressor: &str) -> Result<()> {
     let tenant = Cgroup::with_own_cpu_share("tenant");
     tenant.set("cpu.max", "150000");
     let _stress = Child::spawn(tenant.command("stress-ng").args(stressor.split(' ')))?;
     let outcome = std::thread::scope(|scope| {
-        let hotplug = scope.spawn(hotplug);
+        let hotplug = scope.spawn(|| hotplug(2, Duration::from_secs(3)));
         let outcome = Trial::of(collector, flood);
         hotplug
             .join()
