@@ -181,14 +181,15 @@ void BPF_PROG(aegis_cpu_offline, s32 cpu)
 	take_offline(cpu);
 }
 
-/* Sleepable, so that the kernel reclaims memory for the records. An error here fails the fork. */
+/* Sleepable, so that a kernel that can reclaims memory for the records. An error here fails the fork. */
 SEC("struct_ops.s/init_task")
 s32 BPF_PROG(aegis_init_task, struct task_struct *p, struct scx_init_task_args *args)
 {
-	struct task *task = bpf_task_storage_get(&tasks, p, 0, BPF_LOCAL_STORAGE_GET_F_CREATE);
+	struct task *task = add_task(p);
 
-	if (!task || !add_learner(p))
+	if (!task)
 		return -ENOMEM;
+	add_learner(p);
 	/* It may be left from an earlier attachment. */
 	*task = (struct task){ .slept_ns = bpf_ktime_get_ns() };
 	task->at.domain = domain_of(bpf_get_smp_processor_id());
@@ -196,6 +197,12 @@ s32 BPF_PROG(aegis_init_task, struct task_struct *p, struct scx_init_task_args *
 	if (args->fork)
 		inherit_debt(task);
 	return 0;
+}
+
+SEC("struct_ops/exit_task")
+void BPF_PROG(aegis_exit_task, struct task_struct *p, struct scx_exit_task_args *args)
+{
+	remove_task(p);
 }
 
 SEC("struct_ops.s/init")
@@ -285,6 +292,7 @@ struct sched_ext_ops aegis = {
 	.cpu_online = (void *)aegis_cpu_online,
 	.cpu_offline = (void *)aegis_cpu_offline,
 	.init_task = (void *)aegis_init_task,
+	.exit_task = (void *)aegis_exit_task,
 	.init = (void *)aegis_init,
 	.exit = (void *)aegis_exit,
 	.timeout_ms = 30000,

@@ -27,6 +27,7 @@ enum {
 	BPF_MAP_TYPE_TASK_STORAGE = 29,
 	BPF_MAP_TYPE_CGRP_STORAGE = 32,
 };
+#define BPF_ANY 0
 #define BPF_F_NO_PREALLOC 1
 #define BPF_F_MMAPABLE (1 << 10)
 #define BPF_LOCAL_STORAGE_GET_F_CREATE 1
@@ -218,6 +219,7 @@ struct scx_exit_info {
 
 struct scx_cpu_release_args;
 struct scx_cgroup_init_args;
+struct scx_exit_task_args;
 
 /* libbpf matches these members to the kernel's by name. */
 struct sched_ext_ops {
@@ -234,6 +236,7 @@ struct sched_ext_ops {
 	void (*cpu_online)(s32);
 	void (*cpu_offline)(s32);
 	s32 (*init_task)(struct task_struct *, struct scx_init_task_args *);
+	void (*exit_task)(struct task_struct *, struct scx_exit_task_args *);
 	s32 (*init)(void);
 	void (*exit)(struct scx_exit_info *);
 	u64 flags;

@@ -65,9 +65,11 @@ static __always_inline struct learner *learner_of(struct task_struct *p)
 	return settings.learns ? bpf_task_storage_get(&learners, p, 0, 0) : NULL;
 }
 
-static __always_inline bool add_learner(struct task_struct *p)
+/* A task for which there is no room gets its queue by the rules. */
+static __always_inline void add_learner(struct task_struct *p)
 {
-	return !settings.learns || bpf_task_storage_get(&learners, p, 0, BPF_LOCAL_STORAGE_GET_F_CREATE);
+	if (settings.learns)
+		bpf_task_storage_get(&learners, p, 0, BPF_LOCAL_STORAGE_GET_F_CREATE);
 }
 
 static __always_inline void follow_wake(void)

@@ -9,6 +9,7 @@
 /* After the cache domains, each CPU has one of its own, for the tasks that are bound to it. */
 #define DOMAIN_SLOTS 1024
 #define MAX_CGROUP_DEPTH 16
+#define SPARE_TASKS 8192
 
 /* Whom the guard holds. */
 enum group {
@@ -172,9 +173,38 @@ struct {
 	__type(value, struct task);
 } tasks SEC(".maps");
 
+/* Allocated ahead, by a task's address: from Linux 6.19, the kernel reclaims no memory for `tasks`. */
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(max_entries, SPARE_TASKS);
+	__type(key, u64);
+	__type(value, struct task);
+} spare_tasks SEC(".maps");
+
 static __always_inline struct task *task_of(struct task_struct *p)
 {
-	return bpf_task_storage_get(&tasks, p, 0, 0);
+	u64 address = (u64)p;
+
+	return bpf_task_storage_get(&tasks, p, 0, 0) ?: bpf_map_lookup_elem(&spare_tasks, &address);
+}
+
+static __always_inline struct task *add_task(struct task_struct *p)
+{
+	struct task blank = {};
+	u64 address = (u64)p;
+
+	if (!bpf_task_storage_get(&tasks, p, 0, BPF_LOCAL_STORAGE_GET_F_CREATE))
+		bpf_map_update_elem(&spare_tasks, &address, &blank, BPF_ANY);
+	return task_of(p);
+}
+
+/* The kernel frees a task's storage. Most have no spare record, and a lookup takes no lock. */
+static __always_inline void remove_task(struct task_struct *p)
+{
+	u64 address = (u64)p;
+
+	if (bpf_map_lookup_elem(&spare_tasks, &address))
+		bpf_map_delete_elem(&spare_tasks, &address);
 }
 
 static __always_inline struct cpu *cpu_at(u32 cpu)

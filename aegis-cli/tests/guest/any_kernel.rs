@@ -1,6 +1,6 @@
 //! One binary loads, attaches and protects on every kernel.
 
-use aegis_rig::Collector;
+use aegis_rig::{Child, Collector, Daemon, Flood, Trial};
 
 use crate::common::*;
 
@@ -33,7 +33,7 @@ fn a_flood_loses_nothing() {
 fn a_flood_loses_nothing_under_the_rules_policy() {
     let collector = Collector::standin(&[]).unwrap();
     assert_control_loses(&collector, quick_flood);
-    let daemon = aegis_rig::Daemon::with_policy("rules", &collector).unwrap();
+    let daemon = Daemon::with_policy("rules", &collector).unwrap();
     assert_eq!(
         assert_lossless(&daemon, quick_flood(&collector)).inferences,
         0
@@ -44,7 +44,7 @@ fn a_flood_loses_nothing_under_the_rules_policy() {
 fn the_scheduler_attaches_again_and_reports_the_calls_that_a_probe_has_missed() {
     let collector =
         Collector::standin(&["--events-in-call=20", "--event-bytes=56", "--event-us=10"]).unwrap();
-    let daemon = aegis_rig::Daemon::beside(&collector).unwrap();
+    let daemon = Daemon::beside(&collector).unwrap();
     assert!(aegis(&["off"]).output().unwrap().status.success());
     let outcome = quick_flood(&collector);
     let unseen = (32 * 500u64).saturating_sub(outcome.counts.events / 20);
@@ -59,4 +59,47 @@ fn the_scheduler_attaches_again_and_reports_the_calls_that_a_probe_has_missed() 
     );
     assert!(aegis(&["on"]).output().unwrap().status.success() && outcome.counts.drops > 0);
     assert_lossless(&daemon, quick_flood(&collector));
+}
+
+/// The scheduler's record of each task is charged to the daemon. Some kernels reclaim no room for it.
+#[test]
+fn new_tasks_start_and_are_guarded_although_the_daemons_memory_is_full_of_cache() {
+    let crowd =
+        |collector: &Collector| Trial::of(collector, &Flood::of_processes(400, 100)).unwrap();
+    let collector = Collector::standin(&[]).unwrap();
+    assert_control_loses(&collector, crowd);
+
+    std::fs::write("/sys/fs/cgroup/cgroup.subtree_control", "+memory").unwrap();
+    let service = Cgroup::new("service");
+    let daemon = Daemon::start_from(service.command("aegis"), &[]).unwrap();
+    daemon
+        .feed_when(&collector, aegis_feed::status::Health::Healthy)
+        .unwrap();
+    std::fs::write("/proc/sys/vm/drop_caches", "1").unwrap();
+    let mut reader = Child::spawn(service.command("cksum").arg("/job/bin/guest")).unwrap();
+    reader.finish().unwrap();
+    let used = std::fs::read_to_string("/sys/fs/cgroup/service/memory.current").unwrap();
+    service.set("memory.max", used.trim());
+
+    let spare_records = || {
+        let dump = command_of("bpftool -j map dump name spare_tasks".split(' ')).output();
+        json_of(&dump.unwrap()).as_array().unwrap().len()
+    };
+    // The sleepers use up what the kernel had charged ahead, so none of it is left for the flood.
+    let alarm = std::sync::RwLock::new(());
+    std::thread::scope(|scope| {
+        let _night = alarm.write();
+        for _ in 0..2000 {
+            let sleeper = std::thread::Builder::new().stack_size(64 << 10);
+            sleeper.spawn_scoped(scope, || drop(alarm.read())).unwrap();
+        }
+        println!("    spare records in use: {}", spare_records());
+        assert_lossless(&daemon, crowd(&collector));
+    });
+    aegis_rig::wait_for("spare records to be freed", || {
+        Ok((spare_records() < 10).then_some(()))
+    })
+    .unwrap();
+    daemon.stop().unwrap();
+    std::fs::write("/sys/fs/cgroup/cgroup.subtree_control", "-memory").unwrap();
 }

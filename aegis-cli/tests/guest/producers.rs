@@ -179,25 +179,3 @@ fn f7_a_cpu_goes_although_other_cpus_take_its_last_waiting_tasks() {
     }
     daemon.stop().unwrap();
 }
-
-/// The scheduler's record of each task is charged to the daemon, and room for it has to be reclaimed.
-#[test]
-fn new_tasks_start_although_the_daemons_memory_is_full_of_cache() {
-    std::fs::write("/sys/fs/cgroup/cgroup.subtree_control", "+memory").unwrap();
-    let (service, tenant) = (Cgroup::new("service"), Cgroup::new("tenant"));
-    let daemon = Daemon::start_from(service.command("aegis"), &[]).unwrap();
-
-    std::fs::write("/proc/sys/vm/drop_caches", "1").unwrap();
-    Child::spawn(service.command("cksum").arg("/job/bin/guest"))
-        .unwrap()
-        .finish()
-        .unwrap();
-    let used = std::fs::read_to_string("/sys/fs/cgroup/service/memory.current").unwrap();
-    service.set("memory.max", used.trim());
-
-    let flood = Flood::of_processes(2000, 1);
-    let mut crowd = flood.start_from(tenant.command("aegis-rig")).unwrap();
-    crowd.finish().unwrap();
-    daemon.stop().unwrap();
-    std::fs::write("/sys/fs/cgroup/cgroup.subtree_control", "-memory").unwrap();
-}

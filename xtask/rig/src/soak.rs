@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use aegis_feed::status::Health;
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
 use crate::flood::Work;
 use crate::{Cgroup, Child, Collector, Daemon, Flood, Trial, hotplug, resources};
@@ -30,6 +30,19 @@ fn floods() -> [Flood; 4] {
             ..Flood::of_threads(16, 1500)
         },
     ]
+}
+
+/// The kernel's memory for the scheduler is not in the daemon's size.
+fn available_mib() -> Result<u64> {
+    let info = std::fs::read_to_string("/proc/meminfo")?;
+    let mut words = info.split_whitespace();
+    let kib = words
+        .find(|&word| word == "MemAvailable:")
+        .and(words.next());
+    Ok(kib
+        .context("/proc/meminfo has no MemAvailable")?
+        .parse::<u64>()?
+        / 1024)
 }
 
 /// One flood, beside a stressor in a cgroup with a limit, while a CPU goes and comes back.
@@ -80,9 +93,10 @@ pub fn run(minutes: u64) -> Result<()> {
             daemon.child.resident_kib()?,
         );
         println!(
-            "{:4} s: collector {} has ended; the daemon has {kib} KiB and {descriptors} descriptors",
+            "{:4} s: collector {} has ended; the daemon has {kib} KiB and {descriptors} descriptors; the guest has {} MiB available",
             began.elapsed().as_secs(),
-            life + 1
+            life + 1,
+            available_mib()?
         );
         let (first_descriptors, first_kib) = *first.get_or_insert((descriptors, kib));
         ensure!(
