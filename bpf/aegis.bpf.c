@@ -15,6 +15,7 @@
  * The consumer goes first (roles.h). A task that has waited too long gets a turn whatever the rings
  * say (progress.h), and a consumer that stalls holds nobody (survey.h).
  */
+#include "descriptors.h"
 #include "timer.h"
 
 char LICENSE[] SEC("license") = "Dual BSD/GPL";
@@ -264,14 +265,11 @@ int aegis_call_perf(void *context)
 SEC("syscall")
 int aegis_locate(void *context)
 {
-	struct task_struct *daemon = (void *)bpf_get_current_task();
-	struct file **files = BPF_CORE_READ(daemon, files, fdt, fd), *file;
-	struct bpf_array *array;
+	struct bpf_array *array = array_behind(location.descriptor);
 
-	if (bpf_probe_read_kernel(&file, sizeof(file), files + location.descriptor))
+	if (!array)
 		return false;
-	array = BPF_CORE_READ(file, private_data);
-	location.address = (u64)array + bpf_core_field_offset(struct bpf_array, value);
+	location.address = address_of_values(array);
 	location.stride = BPF_CORE_READ(array, elem_size);
 	return true;
 }

@@ -12,18 +12,21 @@ mod train;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use aegis_feed::Adapter;
+use aegis_feed::{Adapter, Description};
 use aegis_sched::config::{Config, Policy};
 use anyhow::Result;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Parser, Subcommand};
 use tracing::Level;
 
-/// Every collector that `aegis run` finds by itself.
-fn adapters() -> Vec<Box<dyn Adapter>> {
+/// Every collector that `aegis run` finds by itself. The first adapter that knows one serves it.
+fn adapters(described: &[Description]) -> Vec<Box<dyn Adapter>> {
     vec![
+        Box::new(generic_adapter::Generic::new(described)),
         Box::new(sysdig_adapter::Sysdig),
+        Box::<sysdig_adapter::KernelModule>::default(),
         Box::new(eaudit_adapter::Eaudit),
+        Box::<auditd_adapter::Auditd>::default(),
     ]
 }
 
@@ -123,7 +126,8 @@ fn execute(command: Command) -> Result<bool> {
                 config.discover &= !no_discover;
                 config
             });
-            run::run(config, adapters(), on_demand)
+            let adapters = adapters(config.as_ref().map_or(&[], |config| &config.collectors));
+            run::run(config, adapters, on_demand)
         }
         Command::Off => switch::off(),
         Command::On => switch::on(),

@@ -7,14 +7,49 @@ use std::os::fd::{AsFd, FromRawFd, OwnedFd, RawFd};
 use nix::libc;
 
 use crate::bpf::{self, MapInfo};
-use crate::protocol::Offer;
+use crate::client::Registered;
+use crate::protocol::{Offer, Registration};
 
 /// Knows one kind of collector.
 pub trait Adapter: Send {
-    /// Describes the process's buffers if it is this kind of collector.
+    /// Describes the process's buffers if it is this kind of collector, and they make a live feed.
     ///
     /// Judge by what the process holds. Its name proves nothing.
-    fn recognise(&self, process: &Process) -> io::Result<Option<Offer>>;
+    fn recognise(&self, _process: &Process) -> io::Result<Option<Offer>> {
+        Ok(None)
+    }
+
+    /// The same for buffers that have to be published. An error says why this collector cannot be
+    /// protected.
+    fn publisher(&self, _process: &Process) -> io::Result<Option<Box<dyn Publisher>>> {
+        Ok(None)
+    }
+
+    /// Whether a collector that makes no BPF buffer may have started. It is asked several times a
+    /// second, and a yes starts a search.
+    fn has_news(&mut self) -> bool {
+        false
+    }
+}
+
+/// Fills in one collector's published feed, until it is dropped.
+pub trait Publisher: Send {
+    /// How the buffers are now. It is asked a few times a second, and a change makes a new feed.
+    fn buffers(&mut self) -> io::Result<Buffers>;
+
+    /// Starts to fill in the feed of the buffers that it last gave, in place of any earlier one.
+    fn publish(&mut self, registered: Registered) -> io::Result<()>;
+}
+
+/// What a [`Publisher`] sees of its collector.
+#[derive(Debug, PartialEq)]
+pub enum Buffers {
+    /// There is nothing to guard yet.
+    NotReady,
+    /// This is their feed.
+    Ready(Registration),
+    /// The collector has let go of them.
+    Closed,
 }
 
 /// A BPF map that a process has open.

@@ -11,10 +11,16 @@ const BPF_OBJ_GET_INFO_BY_FD: libc::c_long = 15;
 
 /// `BPF_MAP_TYPE_ARRAY`.
 pub const ARRAY: u32 = 2;
+/// `BPF_MAP_TYPE_PERF_EVENT_ARRAY`.
+pub const PERF_EVENT_ARRAY: u32 = 4;
+/// `BPF_MAP_TYPE_PERCPU_ARRAY`.
+pub const PER_CPU_ARRAY: u32 = 6;
 /// `BPF_MAP_TYPE_ARRAY_OF_MAPS`.
 pub const ARRAY_OF_MAPS: u32 = 12;
 /// `BPF_MAP_TYPE_RINGBUF`.
 pub const RING_BUFFER: u32 = 27;
+/// How much of a map's name the kernel keeps.
+pub const NAME_BYTES: usize = 15;
 
 /// The start of the kernel's `struct bpf_map_info`.
 #[repr(C)]
@@ -54,7 +60,7 @@ impl MapInfo {
         Ok(info)
     }
 
-    /// The map's name, which the kernel cuts to 15 bytes.
+    /// The map's name, which the kernel cuts to [`NAME_BYTES`].
     pub fn name(&self) -> &[u8] {
         self.name.split(|&byte| byte == 0).next().unwrap_or(&[])
     }

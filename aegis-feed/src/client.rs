@@ -57,6 +57,7 @@ impl From<io::Error> for ClientError {
 }
 
 /// A feed that the daemon has accepted.
+#[derive(Debug)]
 pub struct Registered {
     /// Where it is pinned.
     pub pin: PathBuf,
@@ -121,6 +122,11 @@ impl Client {
             pin: pin.into(),
             feed: feed.transpose()?,
         })
+    }
+
+    /// Whether the daemon has ended this connection's feed, or has exited.
+    pub fn has_hung_up(&self) -> bool {
+        crate::host::is_readable(self.as_fd())
     }
 
     /// Swaps in the model that is kept for a collector. Returns whether the policy uses models.

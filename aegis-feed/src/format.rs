@@ -92,6 +92,7 @@ pub fn now() -> Duration {
 }
 
 /// A feed's map, mapped into this process.
+#[derive(Debug)]
 pub struct MappedFeed(MmapRaw);
 
 impl MappedFeed {

@@ -10,6 +10,7 @@
 mod adapter;
 pub mod bpf;
 mod client;
+mod description;
 pub mod format;
 pub mod host;
 mod link;
@@ -21,8 +22,9 @@ pub mod storage;
 pub mod text;
 pub mod transport;
 
-pub use adapter::{Adapter, HeldMap, Process};
+pub use adapter::{Adapter, Buffers, HeldMap, Process, Publisher};
 pub use client::{Client, ClientError, Registered};
+pub use description::{Description, DropCount};
 pub use link::{Interrupter, Link, Sight};
 pub use protocol::{Counter, Counters, Descriptors, Offer, Registration, Source};
 

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use nix::sys::socket::{Shutdown, shutdown};
 
-use crate::client::{Client, ClientError};
+use crate::client::{Client, ClientError, Registered};
 use crate::protocol::Offer;
 use crate::starter::{Reviver, StartError, Starter};
 use crate::status::{FeedStatus, Health, Status};
@@ -78,6 +78,8 @@ pub struct Link {
     client: Option<Client>,
     /// Names our feed, once it is registered.
     pin: Option<String>,
+    /// A published feed that nobody has taken yet.
+    registered: Option<Registered>,
     /// The last refusal, and when to ask again.
     refusal: Option<(String, Instant)>,
     backoff: Duration,
@@ -95,6 +97,7 @@ impl Link {
             path: path.into(),
             client: None,
             pin: None,
+            registered: None,
             refusal: None,
             backoff: SHORTEST_BACKOFF,
             interrupter: Interrupter::default(),
@@ -153,6 +156,11 @@ impl Link {
         }
     }
 
+    /// A published feed, once after each time that it has been registered. Start filling it in.
+    pub fn take_published(&mut self) -> Option<Registered> {
+        self.registered.take()
+    }
+
     fn note(&mut self, error: ClientError, was_registered: bool) -> String {
         let (reason, backs_off) = match error {
             ClientError::Closed => (
@@ -190,7 +198,9 @@ impl Link {
         };
         let is_first = self.pin.is_none();
         if let Some(offer) = offer.filter(|_| is_first) {
-            self.pin = Some(client.register(offer)?.pin.display().to_string());
+            let registered = client.register(offer)?;
+            self.pin = Some(registered.pin.display().to_string());
+            self.registered = Some(registered).filter(|it| it.feed.is_some());
             self.backoff = SHORTEST_BACKOFF;
         }
         let status = client.status()?;

@@ -1,4 +1,4 @@
-//! An open capture: registers the collector's maps, and keeps them registered from a thread.
+//! An open capture: registers the collector's buffers, and keeps them registered from a thread.
 
 use std::ffi::{CStr, CString, OsStr};
 use std::os::unix::ffi::OsStrExt;
@@ -8,14 +8,14 @@ use std::thread::{self, JoinHandle};
 use std::time::{Instant, SystemTime};
 
 use aegis_feed::starter::Starter;
-use aegis_feed::{Adapter, Interrupter, Link, Offer, Process, Sight};
+use aegis_feed::{Interrupter, Link, Sight};
 use anyhow::{Context, Result, bail};
 use falco_plugin::async_event::{AsyncEventPlugin, AsyncHandler};
 use nix::libc;
 use nix::sys::signal::SigSet;
-use sysdig_adapter::Sysdig;
 
 use crate::config::Config;
+use crate::driver::Driver;
 use crate::event::{Event, Kind};
 use crate::figures::{Figures, SharedFigures};
 use crate::narrator::Narrator;
@@ -52,17 +52,6 @@ fn starter(config: &Config) -> Option<Starter> {
     let program = config.program.clone();
     let starter = program.map_or_else(|| Starter::Installed(own_path()), Starter::Program);
     config.may_start_daemon().then_some(starter)
-}
-
-fn own_offer() -> Result<Offer> {
-    let offer = Process::current().and_then(|process| Sysdig.recognise(&process));
-    offer.context("its maps cannot be listed in /proc/self")?.context(
-        "its driver is not modern_bpf; set `engine.kind: modern_ebpf` in Falco, or give sysdig `--modern-bpf`",
-    )
-}
-
-fn sight_of(answer: Result<Option<Sight>, String>) -> Result<Sight, String> {
-    answer?.ok_or_else(|| "the daemon has no feed for it".into())
 }
 
 /// Why the scheduler is not guarding the collector at all.
@@ -103,9 +92,9 @@ impl Reporter {
         self.handler.emit(raised)
     }
 
-    fn follow(&mut self, mut link: Link, offer: Offer, stop: &Receiver<()>) {
+    fn follow(&mut self, mut link: Link, mut driver: Driver, stop: &Receiver<()>) {
         while stop.recv_timeout(Link::PERIOD) == Err(RecvTimeoutError::Timeout) {
-            let answer = sight_of(link.keep(Some(&offer)));
+            let answer = driver.follow(link.keep(Some(&driver.offer)), &mut link);
             if stop.try_recv() == Err(mpsc::TryRecvError::Empty) {
                 self.report(answer.as_ref().map_err(String::as_str));
             }
@@ -123,13 +112,14 @@ impl Capture {
             figures,
             is_guarded: None,
         };
-        let offer = own_offer().inspect_err(|error| {
+        let mut driver = Driver::find().inspect_err(|error| {
             let reason = format!("{error:#}");
             // The caller logs it.
             let _ = reporter.raise(&Event::new(Kind::Unprotected).text("reason", Some(&reason)));
         })?;
         let mut link = Link::new(&config.socket);
-        let answer = sight_of(link.open(Some(&offer), starter(config).as_ref()));
+        let answer = link.open(Some(&driver.offer), starter(config).as_ref());
+        let answer = driver.follow(answer, &mut link);
         // The off switch is for emergencies, and must not take the collector down too.
         let is_off = answer.as_ref().is_ok_and(|sight| sight.status.off);
         if let Some(reason) = obstacle(answer.as_ref().map_err(String::as_str))
@@ -146,7 +136,7 @@ impl Capture {
             .spawn(move || {
                 // The collector's signals are for its own threads.
                 let _ = SigSet::all().thread_block();
-                if let Err(error) = exports::contain(|| reporter.follow(link, offer, &stopped)) {
+                if let Err(error) = exports::contain(|| reporter.follow(link, driver, &stopped)) {
                     let _ = exports::contain(|| reporter.report(Err(&error.to_string())));
                 }
                 reporter.figures.set(Figures {

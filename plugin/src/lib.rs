@@ -10,6 +10,7 @@ compile_error!("with `panic = \"abort\"`, a bug in the plugin would take the col
 mod budget;
 mod capture;
 mod config;
+mod driver;
 mod event;
 mod exports;
 mod figures;

@@ -1,5 +1,7 @@
 //! Finds the rings and counters of a collector that is built on the Falco libraries, such as Falco
-//! or sysdig, and runs their modern_bpf driver.
+//! or sysdig, on their modern_bpf driver or their kernel module.
+
+mod module;
 
 use std::io;
 
@@ -7,7 +9,9 @@ use aegis_feed::{
     Adapter, Counter, Counters, Descriptors, Offer, Process, Registration, Source, bpf,
 };
 
-/// The adapter for Falco and sysdig.
+pub use module::KernelModule;
+
+/// The adapter for Falco and sysdig on the modern_bpf driver.
 pub struct Sysdig;
 
 impl Adapter for Sysdig {

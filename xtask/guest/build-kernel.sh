@@ -1,6 +1,7 @@
 #!/bin/sh
 # Builds a small Linux 6.12 with sched_ext, which Debian's own 6.12 leaves out, from Debian's
-# linux-source. Runs inside the guest's tree, and writes the image to the path given.
+# linux-source. Runs inside the guest's tree, and writes the image to the path given. The headers
+# for modules go beside it, in `build`.
 set -eu
 image=$1
 
@@ -21,7 +22,7 @@ for option in \
     PROC_FS PROC_SYSCTL SYSFS TMPFS DEVTMPFS FUSE_FS VIRTIO_FS VIRTIO_MENU VIRTIO_PCI \
     NET UNIX INET IPV6 NAMESPACES USER_NS PID_NS NET_NS UTS_NS \
     CGROUPS CGROUP_SCHED CGROUP_CPUACCT CGROUP_PIDS CPUSETS MEMCG CFS_BANDWIDTH CPU_ISOLATION \
-    BPF_SYSCALL BPF_JIT BPF_JIT_ALWAYS_ON PERF_EVENTS FTRACE FTRACE_SYSCALLS KPROBES MODULES \
+    BPF_SYSCALL BPF_JIT BPF_JIT_ALWAYS_ON PERF_EVENTS FTRACE FTRACE_SYSCALLS KPROBES MODULES MODULE_UNLOAD \
     DEBUG_KERNEL DEBUG_INFO_DWARF5 DEBUG_INFO_BTF SCHED_CLASS_EXT
 do
     scripts/config --enable "$option"
@@ -36,7 +37,8 @@ scripts/config --set-val NR_CPUS 64
 make olddefconfig
 grep -qx CONFIG_SCHED_CLASS_EXT=y .config
 
-make -j"$(nproc)" bzImage
+make -j"$(nproc)" bzImage modules
 install -D arch/x86/boot/bzImage "$image"
+make run-command KBUILD_RUN_COMMAND="scripts/package/install-extmod-build ${image%/*}/build"
 cd /
 rm -rf /build/kernel

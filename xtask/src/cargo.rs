@@ -55,10 +55,10 @@ fn build(arguments: &[&str]) -> Result<Vec<Program>> {
     Ok(messages.lines().filter_map(program).collect())
 }
 
-/// What ships, and `aegis-rig`; in a test build, the guest's tests too, as `guest`.
+/// What ships, and `aegis-rig`; in a test build, the guest's tests too, as `guest`, and the example.
 pub fn programs(profile: Profile) -> Result<Vec<Program>> {
     let profile: &[&str] = match profile {
-        Profile::Dev => &["--all-features", "--test=guest"],
+        Profile::Dev => &["--all-features", "--test=guest", "--example=publish"],
         Profile::Release => &["--release"],
     };
     build(

@@ -32,6 +32,13 @@ pub const EAUDIT: Outside = Outside {
     packages: &["python3-bpfcc", "linux-headers-cloud-amd64"],
 };
 
+pub const TETRAGON: Outside = Outside {
+    name: "tetragon",
+    variable: "AEGIS_TEST_TETRAGON",
+    proof: "tetragon",
+    packages: &[],
+};
+
 impl Outside {
     /// Its folder, if one has been named.
     pub fn folder(&self) -> Result<Option<PathBuf>> {
@@ -52,6 +59,6 @@ impl Outside {
 /// Those that have been named, with their folders.
 pub fn named() -> Result<Vec<(Outside, PathBuf)>> {
     let with_folder = |outside: Outside| Ok(outside.folder()?.map(|folder| (outside, folder)));
-    let all = [FALCO, EAUDIT].into_iter().map(with_folder);
+    let all = [FALCO, EAUDIT, TETRAGON].into_iter().map(with_folder);
     all.filter_map(Result::transpose).collect()
 }

@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use crate::cargo::{self, Profile, Program};
 use crate::guest::{self, Machine};
 use crate::kernel::Kernel;
-use crate::outside::{EAUDIT, FALCO, Outside};
+use crate::outside::{EAUDIT, FALCO, Outside, TETRAGON};
 use crate::{process, setup};
 
 /// A guest, and the starts of the names of the tests that run on it.
@@ -64,6 +64,16 @@ fn sessions() -> Vec<Session> {
             },
             &["two_sockets::"],
         ),
+        quick(
+            usual,
+            &[
+                "auditd::",
+                "described::a_",
+                "described::drops_",
+                "described::opensnoop_",
+                "described::the_",
+            ],
+        ),
         quick(on(Kernel::Stock), &["refusals::without_sched_ext"]),
         quick(on(Kernel::BadBtf), &["refusals::with_malformed_btf"]),
         quick(isolated, &["refusals::with_isolcpus"]),
@@ -93,6 +103,9 @@ fn sessions() -> Vec<Session> {
             usual,
             &["any_host::l9_", "consumers::", "producers::", "recovery::"],
         ),
+        full(usual, &["described::three_"]),
+        full(on(Kernel::V6_12), &["kernel_module::"]),
+        opt_in(TETRAGON, &["real_tetragon::"]),
         opt_in(FALCO, &["real_falco::"]),
         opt_in(EAUDIT, &["real_eaudit::"]),
         full(

@@ -20,10 +20,21 @@ const DEFAULT_MIRROR: &str = "http://deb.debian.org/debian";
 /// Debian 12's QEMU panics a guest when a scheduler attaches, so the tree brings its own.
 const PACKAGES: &str = "mount,procps,iproute2,bpftool,curl,qemu-system-x86,virtiofsd";
 /// What the tests run beside Aegis.
-const TOOLS: &[&str] = &["binutils", "stress-ng", "systemd", "time"];
+const TOOLS: &[&str] = &[
+    "auditd",
+    "binutils",
+    "libbpf-tools",
+    "stress-ng",
+    "systemd",
+    "time",
+];
 /// Shows the tree at its own /mnt, free of the mounts that follow, for the guest to use as root.
 const ENTER: &str = r#"tree=$1; shift; mount --bind "$tree" "$tree/mnt" &&
     mount --rbind /dev "$tree/dev" && mount -t proc proc "$tree/proc" && exec chroot "$tree" "$@""#;
+
+/// The tree shares this machine's kernel, so no package may start its service.
+const INSTALL: &str = r#"printf '#!/bin/sh\nexit 101\n' >/usr/sbin/policy-rc.d &&
+    chmod +x /usr/sbin/policy-rc.d && apt-get install -y --no-install-recommends "$@""#;
 
 /// Something that is built inside the tree, by a script.
 struct Stage {
@@ -47,7 +58,7 @@ impl Stage {
         Self {
             name: format!("packages-{name}"),
             title: format!("the guest's {}", packages.join(", ")),
-            script: r#"apt-get install -y --no-install-recommends "$@""#,
+            script: INSTALL,
             arguments: packages.iter().map(|&package| package.into()).collect(),
         }
     }
@@ -71,6 +82,17 @@ impl Stage {
             title: format!("the {} kernel, {how}", kernel.name()),
             script,
             arguments: [kernel.image()].into_iter().chain(package).collect(),
+        }
+    }
+
+    /// The module is built again whenever its kernel is.
+    fn sysdig(kernel: Kernel) -> Self {
+        let folder = format!("/kernels/{}", kernel.name());
+        Self {
+            name: "sysdig".into(),
+            title: "sysdig and its kernel module, from Debian testing".into(),
+            script: include_str!("../guest/build-sysdig.sh"),
+            arguments: vec![folder, Self::kernel(kernel).recipe()],
         }
     }
 
@@ -113,6 +135,9 @@ impl Tree {
             if stages.iter().all(|known| known.name != stage.name) {
                 stages.push(stage);
             }
+        }
+        if kernels.contains(&Kernel::V6_12) {
+            stages.push(Stage::sysdig(Kernel::V6_12));
         }
         Ok(Self {
             cache: env::var_os("AEGIS_GUEST_DIR").map_or(DEFAULT_CACHE.into(), PathBuf::from),

@@ -9,7 +9,7 @@ use aegis_feed::text::printable;
 use toml::{Spanned, Value};
 
 use super::values::KEYS;
-use super::{Config, MAX_BYTES};
+use super::{Config, MAX_BYTES, collectors};
 
 /// A config that cannot be used: the file, the line if there is one, the cause and the cure.
 #[derive(Debug, thiserror::Error)]
@@ -22,7 +22,7 @@ pub struct Mistake {
     message: String,
 }
 
-fn mistake<T>(offset: usize, message: String) -> Result<T, Mistake> {
+pub fn mistake<T>(offset: usize, message: String) -> Result<T, Mistake> {
     Err(Mistake { offset, message })
 }
 
@@ -70,12 +70,16 @@ fn parse_text(text: &str) -> Result<Config, Mistake> {
 
     let unknown = table
         .iter()
+        .filter(|(key, _)| key.get_ref() != collectors::SECTION)
         .filter(|(key, _)| KEYS.iter().all(|(name, _)| name != key.get_ref()));
     if let Some((key, value)) = unknown.min_by_key(|(key, _)| key.span().start) {
         return mistake(key.span().start, unknown_key(key.get_ref(), value));
     }
 
-    let mut config = Config::default();
+    let mut config = Config {
+        collectors: collectors::parse(text)?,
+        ..Config::default()
+    };
     for (name, set) in KEYS {
         if let Some((key, value)) = entry(name)
             && let Err(wanted) = set(&mut config, value)
@@ -105,6 +109,9 @@ fn shortened(text: &str) -> String {
 
 fn unknown_key(key: &str, value: &Value) -> String {
     let key = shortened(key);
+    if strsim::jaro_winkler(&key.to_lowercase(), collectors::SECTION) > 0.9 {
+        return format!("there is no `{key}`; start each collector with `[[collector]]`");
+    }
     if value.is_table() {
         return format!(
             "there is no section `{key}`; remove it, and put each key at the top level"

@@ -1,5 +1,6 @@
 //! The config file: `docs/configuration.md`.
 
+mod collectors;
 mod file;
 #[cfg(test)]
 mod tests;
@@ -86,6 +87,8 @@ pub struct Config {
     pub on_stall: OnStall,
     /// Cgroups that keep a budget of events at the red mark, relative to the cgroup root.
     pub critical_cgroups: Vec<String>,
+    /// Collectors that the config describes, for an adapter to find.
+    pub collectors: Vec<aegis_feed::Description>,
 }
 
 /// Waiting times that span the same budgets, whatever the number of queues.
@@ -120,6 +123,7 @@ impl Default for Config {
             stall_timeout: Duration::from_secs(2),
             on_stall: OnStall::Release,
             critical_cgroups: ["init.scope".into()].into_iter().chain(services).collect(),
+            collectors: Vec::new(),
         }
     }
 }

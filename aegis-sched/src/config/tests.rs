@@ -87,6 +87,73 @@ fn a_mistake_gets_the_file_the_line_and_the_cure() {
     }
 }
 
+const COLLECTOR: &str = "[[collector]]\nname = 'a'\nprogram = 'b'\nbuffer = 'c'\n";
+
+#[test]
+fn the_collectors_in_the_manual_are_read() {
+    let page = include_str!("../../../docs/collectors.md");
+    let example = page.split("```toml").nth(1).unwrap();
+    let config = parse(example.split("```").next().unwrap()).unwrap();
+    let [opensnoop, own] = &config.collectors[..] else {
+        panic!("{config:?}");
+    };
+    assert_eq!((&*opensnoop.buffer, &opensnoop.drops), ("events", &None));
+    assert_eq!(own.drops.as_ref().unwrap().counter().index, Some(0));
+}
+
+#[test]
+fn a_mistake_in_a_collector_gets_its_line_and_the_cure() {
+    for (second, line, cure) in [
+        (COLLECTOR.replace("'a'", "'../a'"), 5, "1 to 31 letters"),
+        (COLLECTOR.replace("'b'", "'bin/b'"), 5, "its whole path"),
+        (
+            COLLECTOR.replace("'c'", "'/sys/fs/bpf/c'"),
+            5,
+            "`bpftool map`",
+        ),
+        (
+            COLLECTOR.replace("buffer = 'c'", ""),
+            5,
+            "missing field `buffer`",
+        ),
+        (
+            COLLECTOR.replace("buffer", "bufer"),
+            8,
+            "unknown field `bufer`",
+        ),
+        (
+            COLLECTOR.replace("collector", "collectors"),
+            5,
+            "with `[[collector]]`",
+        ),
+        (format!("{COLLECTOR}policy = 'rules'"), 9, "above the first"),
+        (format!("{COLLECTOR}drops = 'stats'"), 9, "a table such as"),
+        (
+            format!("{COLLECTOR}drops = {{ map = 'm', index = -1 }}"),
+            9,
+            "-1",
+        ),
+        (
+            format!("{COLLECTOR}drops = {{ map = 'm', offset = 0, field = 'f' }}"),
+            5,
+            "not both",
+        ),
+        (
+            format!("{COLLECTOR}largest_write_bytes = 0"),
+            5,
+            "at least 1",
+        ),
+    ] {
+        let error = parse(&format!("{COLLECTOR}{second}")).unwrap_err();
+        assert!(
+            error.starts_with(&format!("a.toml:{line}: ")) && error.contains(cure),
+            "{second}: {error}"
+        );
+    }
+    let error = parse(&COLLECTOR.replace("[[collector]]", "[collector]")).unwrap_err();
+    assert!(error.contains("`[[collector]]`"), "{error}");
+}
+
 #[test]
 fn utf_16_is_refused_by_name() {
     let bytes: Vec<u8> = "\u{feff}queues = 2"
@@ -107,6 +174,16 @@ fn an_endless_or_missing_file_is_refused() {
 }
 
 proptest! {
+    #[test]
+    fn a_damaged_collector_is_valid_or_refused_in_one_line(at: prop::sample::Index, byte in 0..128u8) {
+        let mut text = format!("{COLLECTOR}drops = {{ map = 'm', index = 1 }}").into_bytes();
+        *at.get_mut(&mut text) = byte;
+        match parse(std::str::from_utf8(&text).unwrap()) {
+            Ok(config) => prop_assert!(config.collectors.iter().all(|one| one.validate().is_ok())),
+            Err(error) => prop_assert!(error.starts_with("a.toml:") && !error.contains(char::is_control)),
+        }
+    }
+
     #[test]
     fn a_time_is_accepted_exactly_when_it_is_in_range(micros in 0..40_000u64) {
         let turn = parse(&format!("turn = \"{micros}us\"")).ok().map(|config| config.turn);

@@ -102,13 +102,19 @@ impl Daemon {
             None => self.server.peer(client)?,
         };
         let is_published = matches!(offer.registration.source, Source::Published { .. });
+        // A collector that was discovered is published by this process, which keeps its own role.
+        let is_foreign = |peer: &OwnedFd| !Consumer::is_this_process(peer.as_fd());
+        let publisher = is_published.then(|| self.server.peer(client)).transpose()?;
         let candidate = Candidate {
             rings: Rings::of(&offer)?,
             consumer: Consumer::new(pidfd)?,
-            publisher: is_published.then(|| self.server.peer(client)).transpose()?,
+            publisher: publisher.filter(is_foreign),
             origin: Origin::Client(client),
             offer,
         };
+        if let Some(slot) = self.feeds.slot_published_for(&candidate) {
+            self.remove_feed(slot, "its own adapter takes over");
+        }
         let feed = self.feeds.add(&mut self.scheduler, candidate)?;
         let pin = feed.pinned.path.display().to_string();
         let map = is_published.then(|| feed.pinned.as_fd().try_clone_to_owned());

@@ -30,6 +30,10 @@ impl Consumer {
         })
     }
 
+    pub fn is_this_process(pidfd: BorrowedFd<'_>) -> bool {
+        pid_of(pidfd) == Some(std::process::id().into())
+    }
+
     pub fn has_exited(&self) -> bool {
         aegis_feed::host::has_exited(self.as_fd())
     }

@@ -7,17 +7,18 @@ use aegis_feed::bpf::{self, MapInfo};
 use aegis_feed::format::{Ring, UNKNOWN};
 use aegis_feed::{Counter, Counters};
 use anyhow::{Context, Result, ensure};
-use libbpf_rs::{MapCore, MapFlags, MapHandle};
+use libbpf_rs::{MapCore, MapFlags, MapHandle, MapType};
 
-use super::map_btf::field_offset;
+use super::map_btf::field_bytes;
 use super::rings::Rings;
 use crate::scheduler::Scheduler;
 
-/// Where a count is: in one entry or in each CPU's, at an offset.
+/// Where a count is: in one entry or in each CPU's, as the sum of the numbers between two offsets.
 #[derive(Clone, Copy)]
 struct Place {
     index: Option<u32>,
     offset: usize,
+    end: usize,
 }
 
 /// A collector's array of counts.
@@ -35,23 +36,28 @@ impl CounterMap {
     /// Checks that each count is within the map.
     pub fn new(fd: BorrowedFd<'_>, counters: &Counters) -> Result<Self> {
         let info = MapInfo::of(fd)?;
-        ensure!(info.kind == bpf::ARRAY, "it must be a BPF array");
+        ensure!(
+            [bpf::ARRAY, bpf::PER_CPU_ARRAY].contains(&info.kind),
+            "it must be a BPF array"
+        );
         let map = MapHandle::from_map_id(info.id)?;
         let place = |counter: &Option<Counter>| -> Result<Option<Place>> {
             let Some(counter) = counter else {
                 return Ok(None);
             };
-            let offset = match &counter.field {
+            let (offset, end) = match &counter.field {
                 // Some releases of a collector lack a count that others have.
-                Some(field) => match field_offset(fd, field) {
-                    Some(offset) => offset,
-                    None => return Ok(None),
+                Some(field) => match field_bytes(fd, field) {
+                    Some(bytes) if !bytes.is_empty() && bytes.len() % 8 == 0 => {
+                        (bytes.start, bytes.end)
+                    }
+                    _ => return Ok(None),
                 },
-                None => counter.offset as usize,
+                None => (counter.offset as usize, counter.offset as usize + 8),
             };
             let (size, entries) = (info.value_size as usize, info.max_entries);
             ensure!(
-                offset + 8 <= size,
+                end <= size,
                 "offset {offset} is outside an entry of {size} bytes"
             );
             let index = counter.index;
@@ -59,7 +65,7 @@ impl CounterMap {
                 index.unwrap_or(0) < entries,
                 "an index is outside its {entries} entries"
             );
-            Ok(Some(Place { index, offset }))
+            Ok(Some(Place { index, offset, end }))
         };
         let places = [
             place(&counters.events)?,
@@ -71,15 +77,24 @@ impl CounterMap {
 
     /// If the collector counts each CPU's events: where the first count is, and how far to the next.
     pub fn locate_events(&self, scheduler: &mut Scheduler, rings: &Rings) -> Option<(u64, u64)> {
-        let place = self.places[0].filter(|place| place.index.is_none())?;
+        let place = self.places[0]
+            .filter(|place| place.index.is_none() && self.map.map_type() == MapType::Array)?;
         let last_cpu = rings.ring_of_cpu.iter().rposition(Option::is_some)?;
         let (address, stride) = scheduler.locate(self.map.as_fd())?;
         (last_cpu < self.map.max_entries() as usize)
             .then_some((address + place.offset as u64, stride))
     }
 
-    fn entry(&self, index: u32) -> Result<Vec<u8>> {
-        let entry = self.map.lookup(&index.to_ne_bytes(), MapFlags::ANY)?;
+    /// A per-CPU array has a copy of each entry for each CPU.
+    fn entry(&self, index: u32) -> Result<Vec<Vec<u8>>> {
+        let key = index.to_ne_bytes();
+        let entry = match self.map.map_type() {
+            MapType::PercpuArray => self.map.lookup_percpu(&key, MapFlags::ANY)?,
+            _ => self
+                .map
+                .lookup(&key, MapFlags::ANY)?
+                .map(|entry| vec![entry]),
+        };
         entry.context("the entry is missing")
     }
 
@@ -96,13 +111,16 @@ impl CounterMap {
             .collect::<Result<Vec<_>>>()?;
 
         for (which, place) in self.places.iter().enumerate() {
-            let Some(Place { index, offset }) = *place else {
+            let Some(Place { index, offset, end }) = *place else {
                 continue;
             };
-            let count = |entry: &[u8]| {
-                entry[offset..]
-                    .first_chunk()
-                    .map_or(0, |&bytes| u64::from_ne_bytes(bytes))
+            let count = |copies: &[Vec<u8>]| {
+                let numbers = copies
+                    .iter()
+                    .flat_map(|copy| copy[offset..end].as_chunks().0);
+                numbers.fold(0u64, |sum, &bytes| {
+                    sum.saturating_add(u64::from_ne_bytes(bytes))
+                })
             };
             let mut totals = vec![0u64; rings.capacities_bytes.len()];
             if let Some(index) = index {

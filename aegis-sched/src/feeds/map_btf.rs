@@ -2,12 +2,13 @@
 
 use std::fs::File;
 use std::io::Write;
+use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::ptr::NonNull;
 
-use libbpf_rs::btf::Btf;
 use libbpf_rs::btf::types::{MemberAttr, Struct};
-use libbpf_rs::{MapInfo, libbpf_sys};
+use libbpf_rs::btf::{Btf, BtfType};
+use libbpf_rs::{AsRawLibbpf, MapInfo, libbpf_sys};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
 fn raw_btf(id: u32) -> Option<Vec<u8>> {
@@ -24,21 +25,24 @@ fn raw_btf(id: u32) -> Option<Vec<u8>> {
     }
 }
 
-/// The offset in bytes of a member of the map's value.
-pub fn field_offset(map: BorrowedFd<'_>, field: &str) -> Option<usize> {
+/// Which bytes of the map's value are a member's.
+pub fn field_bytes(map: BorrowedFd<'_>, field: &str) -> Option<Range<usize>> {
     let info = MapInfo::new(map).ok()?.info;
     // libbpf-rs opens a program's BTF by id, but any other only from a file.
     let mut file = File::from(memfd_create("btf", MFdFlags::MFD_CLOEXEC).ok()?);
     file.write_all(&raw_btf(info.btf_id)?).ok()?;
     let btf = Btf::from_path(format!("/proc/self/fd/{}", file.as_raw_fd())).ok()?;
 
-    let value: Struct = btf.type_by_id(info.btf_value_type_id.into())?;
+    let value: BtfType = btf.type_by_id(info.btf_value_type_id.into())?;
+    let value = Struct::try_from(value.skip_mods_and_typedefs()).ok()?;
     let mut members = value.iter();
-    match members
-        .find(|member| member.name.is_some_and(|name| name == field))?
-        .attr
-    {
-        MemberAttr::Normal { offset } => Some(offset as usize / 8),
-        MemberAttr::BitField { .. } => None,
-    }
+    let member = members.find(|member| member.name.is_some_and(|name| name == field))?;
+    let MemberAttr::Normal { offset } = member.attr else {
+        return None;
+    };
+    // SAFETY: `btf` is alive, and an id that is not in it gives an error.
+    let size =
+        unsafe { libbpf_sys::btf__resolve_size(btf.as_libbpf_object().as_ptr(), member.ty.into()) };
+    let start = offset as usize / 8;
+    Some(start..start + usize::try_from(size).ok()?)
 }

@@ -100,6 +100,17 @@ impl Feeds {
             .map(|(slot, _)| slot)
     }
 
+    /// The slot of the feed that this daemon publishes for a collector that a client now publishes.
+    pub fn slot_published_for(&self, candidate: &Candidate) -> Option<usize> {
+        let is_twin = |feed: &Feed| {
+            (feed.identity.kind, feed.consumer.pid) == (KIND_PUBLISHED, candidate.consumer.pid)
+                && feed.identity.name == candidate.offer.registration.name
+                && feed.publisher.is_none()
+        };
+        let twin = self.iter().find(|(_, feed)| is_twin(feed));
+        candidate.publisher.as_ref().and(twin).map(|(slot, _)| slot)
+    }
+
     /// Starts protecting a collector. A client takes over the feed of one that was discovered.
     pub fn add(&mut self, scheduler: &mut Scheduler, candidate: Candidate) -> Result<&Feed> {
         if let Some(slot) = self.slot_with(&candidate.rings) {

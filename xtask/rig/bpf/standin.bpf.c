@@ -23,6 +23,18 @@ struct {
 	__type(value, struct counts);
 } counter_maps SEC(".maps");
 
+/* The drops again, as Tetragon counts them. */
+struct failures {
+	u64 table[2][2];
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, u32);
+	__type(value, struct failures);
+} failures_by_kind_and_error SEC(".maps");
+
 struct ring_map {
 	__uint(type, BPF_MAP_TYPE_RINGBUF);
 	__uint(max_entries, 64 * 1024);
@@ -38,7 +50,8 @@ struct {
 SEC("tp_btf/sys_exit")
 int BPF_PROG(standin_exit, struct pt_regs *registers)
 {
-	u32 cpu = bpf_get_smp_processor_id();
+	u32 cpu = bpf_get_smp_processor_id(), zero = 0;
+	struct failures *failures;
 	struct counts *counts;
 	void *ring;
 
@@ -54,8 +67,11 @@ int BPF_PROG(standin_exit, struct pt_regs *registers)
 	}
 	bpf_repeat(events_in_call) {
 		counts->n_evts++;
-		if (bpf_ringbuf_output(ring, event, min(event_bytes, MAX_EVENT_BYTES), BPF_RB_NO_WAKEUP))
-			counts->n_drops_buffer++;
+		if (!bpf_ringbuf_output(ring, event, min(event_bytes, MAX_EVENT_BYTES), BPF_RB_NO_WAKEUP))
+			continue;
+		counts->n_drops_buffer++;
+		if ((failures = bpf_map_lookup_elem(&failures_by_kind_and_error, &zero)))
+			failures->table[1][bounded(counts->n_evts, 2)]++;
 	}
 	return 0;
 }

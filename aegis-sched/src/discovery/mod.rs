@@ -1,5 +1,7 @@
 //! Finds collectors, on a thread of its own: reading another process's `/proc` entries can block.
 
+mod publishers;
+
 use std::collections::HashMap;
 use std::fs;
 use std::io::{self, PipeReader, PipeWriter, Read, Write};
@@ -15,6 +17,7 @@ use tracing::debug;
 
 use crate::feeds::{Candidate, Consumer, Origin, Rings};
 use crate::{privilege, topology};
+use publishers::Publishers;
 
 /// How often to ask the kernel for new maps, which costs one system call.
 const POLL_PERIOD: Duration = Duration::from_millis(100);
@@ -78,6 +81,7 @@ impl AsFd for Discovery {
 #[derive(Default)]
 struct Searcher {
     adapters: Vec<Box<dyn Adapter>>,
+    publishers: Publishers,
     newest_map: u32,
     /// The processes that had BPF maps at the last search.
     holders: Vec<Pid>,
@@ -94,7 +98,8 @@ impl Searcher {
         let (mut hinted, mut began) = (false, Instant::now());
         let mut has_found = false;
         loop {
-            if self.has_new_ring() || hinted {
+            let news = self.adapters.iter_mut().map(|adapter| adapter.has_news());
+            if news.fold(hinted, |any, one| any | one) | self.has_new_ring() {
                 self.searched_all_at = None;
                 (pause, due, began) = (POLL_PERIOD, Instant::now(), Instant::now());
             }
@@ -115,7 +120,10 @@ impl Searcher {
                             false => SLOWEST_SEARCH,
                         });
             }
-            let longest = if has_found { SLOWEST_POLL } else { POLL_PERIOD };
+            self.publishers.keep();
+            let is_calm =
+                (has_found || !self.publishers.is_empty()) && !self.publishers.is_waiting();
+            let longest = if is_calm { SLOWEST_POLL } else { POLL_PERIOD };
             hinted = match hints.recv_timeout(pause.min(longest)) {
                 Err(RecvTimeoutError::Disconnected) => return,
                 hint => hint.is_ok(),
@@ -129,7 +137,8 @@ impl Searcher {
         while let Some(id) = bpf::next_map_id(self.newest_map) {
             self.newest_map = id;
             let info = bpf::open_map(id).and_then(|map| MapInfo::of(map.as_fd()));
-            any |= info.is_ok_and(|info| info.kind == bpf::RING_BUFFER);
+            any |= info
+                .is_ok_and(|info| [bpf::RING_BUFFER, bpf::PERF_EVENT_ARRAY].contains(&info.kind));
         }
         any
     }
@@ -188,6 +197,7 @@ impl Searcher {
             .iter()
             .map(|adapter| adapter.recognise(&process));
         let Some(offer) = offers.find_map(Result::transpose).transpose()? else {
+            self.find_publisher(consumer, &process);
             return Ok(None);
         };
         let rings = Rings::of(&offer)?;
@@ -213,6 +223,18 @@ impl Searcher {
             publisher: None,
             origin: Origin::Discovered { number, map_id },
         }))
+    }
+
+    fn find_publisher(&mut self, consumer: Consumer, process: &Process) {
+        if self.publishers.is_settled(consumer.pid) {
+            return;
+        }
+        let mut adapters = self.adapters.iter();
+        match adapters.find_map(|adapter| adapter.publisher(process).transpose()) {
+            Some(Ok(publisher)) => self.publishers.add(consumer, publisher),
+            Some(Err(error)) => self.publishers.fail(consumer, &error.into()),
+            None => {}
+        }
     }
 
     fn has_settled(&mut self, rings: &Rings, online: &[u32]) -> bool {

@@ -1,0 +1,96 @@
+//! The real Tetragon. Opt-in, since Debian does not package it: `AEGIS_TEST_TETRAGON` names its folder.
+
+use std::fs;
+use std::process::Command;
+
+use aegis_rig::{Child, Daemon};
+
+use crate::witness::*;
+
+const POLICY: &str = "
+apiVersion: cilium.io/v1alpha1
+kind: TracingPolicy
+metadata: { name: opens }
+spec:
+  kprobes:
+    - call: security_file_open
+      syscall: false
+      args: [{ index: 0, type: file }]
+      selectors:
+        - matchArgs: [{ index: 0, operator: Prefix, values: [/tmp/flood-tree/] }]
+";
+const METRICS: &str = "127.0.0.1:2112";
+
+struct Tetragon {
+    child: Child,
+    folder: tempfile::TempDir,
+}
+
+impl Tetragon {
+    fn start() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        fs::write(folder.path().join("policy.yaml"), POLICY).unwrap();
+        let mut command = Command::new("/job/tetragon/tetragon");
+        command.current_dir(folder.path()).args([
+            "--bpf-lib=/job/tetragon/bpf",
+            "--tracing-policy=policy.yaml",
+            "--export-filename=events.json",
+            "--export-file-max-size-mb=1000",
+            &format!("--metrics-server={METRICS}"),
+        ]);
+        let mut child = Child::spawn(&mut command).unwrap();
+        child.wait_for_output("Listening for events").unwrap();
+        Self { child, folder }
+    }
+
+    fn metric(&self, name: &str) -> u64 {
+        let page = Command::new("curl")
+            .args(["-sf", &format!("http://{METRICS}/metrics")])
+            .output();
+        let page = String::from_utf8(page.unwrap().stdout).unwrap();
+        let value = |line: &str| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap() as u64;
+        page.lines()
+            .filter(|line| line.starts_with(name))
+            .map(value)
+            .sum()
+    }
+}
+
+impl Witness for Tetragon {
+    fn child(&self) -> &Child {
+        &self.child
+    }
+
+    fn drops(&self) -> u64 {
+        self.metric("tetragon_bpf_missed_events_total")
+    }
+
+    fn log(&self) -> String {
+        fs::read_to_string(self.folder.path().join("events.json")).unwrap_or_default()
+    }
+}
+
+/// Its exporter is slower than its reader, and the queues between them are its own.
+#[test]
+fn tetragons_ring_drops_nothing_and_all_that_is_missing_was_lost_in_its_own_queues() {
+    let tetragon = Tetragon::start();
+    assert_lost(flood_of(&tetragon, 1000));
+    let daemon = Daemon::start().unwrap();
+    let feed = feed_of(&daemon, &tetragon);
+    assert_eq!(
+        (&*feed.name, &*feed.kind, feed.drops),
+        ("tetragon", "live", Some(tetragon.drops()))
+    );
+
+    let lost_inside = || {
+        tetragon.metric("tetragon_observer_ringbuf_queue_events_lost_total")
+            + tetragon.metric("tetragon_notify_overflowed_events_total")
+    };
+    let before = lost_inside();
+    let outcome = flood_of(&tetragon, 1000);
+    let lost = lost_inside() - before;
+    println!("    with Aegis:    {outcome}; {lost} lost in its own queues");
+    assert!(outcome.counts.events > 0 && outcome.counts.drops == 0);
+    assert!(outcome.missing as u64 <= lost);
+    daemon.stop().unwrap();
+}

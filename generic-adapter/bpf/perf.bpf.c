@@ -1,0 +1,122 @@
+/*
+ * Publishes the rings of a perf event array.
+ *
+ * User space cannot look the array up, and so cannot tell which of a collector's descriptors are
+ * its rings, or whose CPU's. From here they are read in place: nothing of the collector's is mapped.
+ */
+#include "descriptors.h"
+#include "publish.h"
+
+#pragma clang attribute push(__attribute__((preserve_access_index)), apply_to = record)
+
+struct perf_event_mmap_page {
+	u64 data_head, data_tail, data_size;
+};
+
+struct perf_buffer {
+	int overwrite;
+	struct perf_event_mmap_page *user_page;
+};
+
+typedef struct {
+	s64 counter;
+} atomic64_t;
+
+struct perf_event {
+	struct perf_buffer *rb;
+	atomic64_t lost_samples;
+};
+
+struct bpf_event_entry {
+	struct perf_event *event;
+};
+
+#pragma clang attribute pop
+
+/* From the adapter, which keeps the descriptor open. `cpu_count` is within the array. */
+u32 descriptor, cpu_count;
+/* From the adapter: a CPU's ring in the feed, or a number past the last for none. */
+u16 ring_of_cpu[MAX_RINGS];
+/* For the adapter: the size of a CPU's ring, or 0 for none. */
+u64 capacities_bytes[MAX_RINGS];
+
+u64 entries_address;
+
+static __always_inline struct perf_event *event_at(u64 cpu)
+{
+	struct bpf_event_entry *entry;
+
+	bpf_probe_read_kernel(&entry, sizeof(entry), (void *)(entries_address + cpu * sizeof(entry)));
+	return entry ? BPF_CORE_READ(entry, event) : NULL;
+}
+
+/* Returns whether the ring is busy. */
+static __always_inline bool publish_ring(u64 cpu, struct perf_event *event)
+{
+	struct perf_event_mmap_page *page = BPF_CORE_READ(event, rb, user_page);
+	u32 index = ring_of_cpu[bounded(cpu, MAX_RINGS)];
+	struct feed *feed = the_feed();
+	struct feed_ring *ring;
+	u64 head, tail;
+
+	if (!feed || !page || index >= MAX_RINGS)
+		return false;
+	ring = &feed->rings[bounded(index, MAX_RINGS)];
+	tail = BPF_CORE_READ(page, data_tail);
+	head = BPF_CORE_READ(page, data_head);
+	ring->fill_bytes = excess(head, tail);
+	ring->produced_bytes = head;
+	ring->drops = BPF_CORE_READ(event, lost_samples.counter);
+	return is_busy(ring);
+}
+
+static long publish_cpu(u64 cpu, bool *any_is_busy)
+{
+	*any_is_busy |= publish_ring(cpu, event_at(cpu));
+	return 0;
+}
+
+static bool publish_rings(void)
+{
+	bool any_is_busy = false;
+
+	bpf_loop(cpu_count, publish_cpu, &any_is_busy, 0);
+	return any_is_busy;
+}
+
+/* Every BPF program's write to a perf ring ends here, on the ring's own CPU. */
+SEC("fexit/perf_event_output")
+int BPF_PROG(aegis_perf_output, void *written)
+{
+	u32 cpu = bpf_get_smp_processor_id();
+	struct perf_event *event = cpu < cpu_count ? event_at(cpu) : NULL;
+
+	if (event == written)
+		publish_ring(cpu, event);
+	return 0;
+}
+
+/* Returns 0, or a negative error number. */
+SEC("syscall")
+int aegis_perf_open(void *context)
+{
+	entries_address = address_of_values(array_behind(descriptor));
+	return start_pulse();
+}
+
+/* A ring that overwrites its oldest records has no reader's position, and so no fill. */
+static long measure_cpu(u64 cpu, void *context)
+{
+	struct perf_event *event = event_at(cpu);
+
+	capacities_bytes[bounded(cpu, MAX_RINGS)] =
+		BPF_CORE_READ(event, rb, overwrite) ? 0 : BPF_CORE_READ(event, rb, user_page, data_size);
+	return 0;
+}
+
+SEC("syscall")
+int aegis_perf_measure(void *context)
+{
+	bpf_loop(cpu_count, measure_cpu, NULL, 0);
+	return 0;
+}
