@@ -5,7 +5,7 @@ use std::path::Path;
 
 use serde::Deserialize;
 
-use crate::protocol::Counter;
+use crate::protocol::{CAPACITY_BYTES, Counter};
 use crate::text::is_feed_name;
 
 /// A collector whose buffer is a BPF map.
@@ -23,6 +23,8 @@ pub struct Description {
     pub drops: Option<DropCount>,
     /// The most that it writes at once.
     pub largest_write_bytes: Option<u32>,
+    /// How much of a single ring buffer's data its own queues can take, if it has any.
+    pub queue_bytes: Option<u64>,
 }
 
 /// Where a collector counts its drops. The place in the map is given as in a [`Counter`].
@@ -78,7 +80,13 @@ impl Description {
             buffer: buffer.into(),
             drops: None,
             largest_write_bytes: None,
+            queue_bytes: None,
         }
+    }
+
+    /// The name of the feed for its own queues.
+    pub fn queue_name(&self) -> String {
+        format!("{}-queue", self.name)
     }
 
     /// Checks all that can be checked without the collector. An error is the rule that is broken.
@@ -110,6 +118,15 @@ impl Description {
             (
                 self.largest_write_bytes != Some(0),
                 "`largest_write_bytes` must be at least 1",
+            ),
+            (
+                self.queue_bytes
+                    .is_none_or(|bytes| CAPACITY_BYTES.contains(&bytes)),
+                "`queue_bytes` must be from 4096 to 2^40",
+            ),
+            (
+                self.queue_bytes.is_none() || is_feed_name(&self.queue_name()),
+                "with `queue_bytes`, `name` must be at most 25 characters",
             ),
         ];
         rules

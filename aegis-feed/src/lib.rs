@@ -16,6 +16,7 @@ pub mod host;
 mod link;
 pub mod log;
 pub mod protocol;
+mod pulse;
 pub mod starter;
 pub mod status;
 pub mod storage;
@@ -27,6 +28,7 @@ pub use client::{Client, ClientError, Registered};
 pub use description::{Description, DropCount};
 pub use link::{Interrupter, Link, Sight};
 pub use protocol::{Counter, Counters, Descriptors, Offer, Registration, Source};
+pub use pulse::Pulse;
 
 /// Where the daemon listens.
 pub const SOCKET_PATH: &str = "/run/aegis/aegis.sock";

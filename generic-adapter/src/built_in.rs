@@ -7,6 +7,8 @@ pub fn all() -> Vec<Description> {
     let mut tetragon = of("tetragon", "tg_rb_events");
     // A table of failed writes, by kind of event and by error.
     tetragon.drops = Some(DropCount::of_field("tg_stats_map", "sent_failed"));
+    // Its queue for each exporter takes 10,000 events, and few are under 100 bytes.
+    tetragon.queue_bytes = Some(1 << 20);
     // Tetragon always has the perf array, and writes to it only if it has no ring buffer.
     vec![
         tetragon,

@@ -2,6 +2,7 @@
 
 mod built_in;
 mod perf;
+mod queue;
 
 use std::io;
 use std::path::PathBuf;
@@ -69,10 +70,21 @@ impl Adapter for Generic {
     }
 
     fn publisher(&self, process: &Process) -> io::Result<Option<Box<dyn Publisher>>> {
-        match self.find(process) {
-            Some((description, array)) if array.info.kind == bpf::PERF_EVENT_ARRAY => Ok(Some(
-                Box::new(perf::PerfArray::open(description, process.pid, array)?),
-            )),
+        let Some((description, buffer)) = self.find(process) else {
+            return Ok(None);
+        };
+        match (buffer.info.kind, description.queue_bytes) {
+            (bpf::PERF_EVENT_ARRAY, _) => Ok(Some(Box::new(perf::PerfArray::open(
+                description,
+                process.pid,
+                buffer,
+            )?))),
+            (bpf::RING_BUFFER, Some(bytes)) => Ok(Some(Box::new(queue::Queue::open(
+                description,
+                bytes,
+                process.pid,
+                buffer,
+            )?))),
             _ => Ok(None),
         }
     }

@@ -5,6 +5,7 @@ use std::process::Command;
 
 use aegis_rig::{Child, Daemon};
 
+use crate::common::assert_lossless;
 use crate::witness::*;
 
 const POLICY: &str = "
@@ -70,16 +71,27 @@ impl Witness for Tetragon {
     }
 }
 
-/// Its exporter is slower than its reader, and the queues between them are its own.
+/// Its exporter is slower than its reader, so the queues between them need a guard as the ring does.
 #[test]
-fn tetragons_ring_drops_nothing_and_all_that_is_missing_was_lost_in_its_own_queues() {
+fn tetragon_loses_nothing_in_its_ring_or_its_queues() {
     let tetragon = Tetragon::start();
     assert_lost(flood_of(&tetragon, 1000));
     let daemon = Daemon::start().unwrap();
-    let feed = feed_of(&daemon, &tetragon);
+    let status = daemon
+        .status_when("both feeds", |status| status.feeds.len() == 2)
+        .unwrap();
+    let mut feeds: Vec<_> = status
+        .feeds
+        .iter()
+        .map(|feed| (&*feed.name, feed.drops))
+        .collect();
+    feeds.sort();
     assert_eq!(
-        (&*feed.name, &*feed.kind, feed.drops),
-        ("tetragon", "live", Some(tetragon.drops()))
+        feeds,
+        [
+            ("tetragon", Some(tetragon.drops())),
+            ("tetragon-queue", None)
+        ]
     );
 
     let lost_inside = || {
@@ -87,10 +99,11 @@ fn tetragons_ring_drops_nothing_and_all_that_is_missing_was_lost_in_its_own_queu
             + tetragon.metric("tetragon_notify_overflowed_events_total")
     };
     let before = lost_inside();
-    let outcome = flood_of(&tetragon, 1000);
-    let lost = lost_inside() - before;
-    println!("    with Aegis:    {outcome}; {lost} lost in its own queues");
-    assert!(outcome.counts.events > 0 && outcome.counts.drops == 0);
-    assert!(outcome.missing as u64 <= lost);
+    let status = assert_lossless(&daemon, flood_of(&tetragon, 1000));
+    assert_eq!(lost_inside(), before);
+    assert!(
+        status.feeds.iter().all(|feed| feed.stalls == 0),
+        "{status:#?}"
+    );
     daemon.stop().unwrap();
 }

@@ -143,6 +143,7 @@ fn a_mistake_in_a_collector_gets_its_line_and_the_cure() {
             5,
             "at least 1",
         ),
+        (format!("{COLLECTOR}queue_bytes = 10"), 5, "from 4096"),
     ] {
         let error = parse(&format!("{COLLECTOR}{second}")).unwrap_err();
         assert!(

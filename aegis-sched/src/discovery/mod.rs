@@ -216,6 +216,11 @@ impl Searcher {
         let map_id = MapInfo::of(offered.as_fd())?.id;
         let held = process.maps.iter().find(|map| map.info.id == map_id);
         let number = held.context("the process does not hold its rings")?.number;
+        // It may have a second buffer behind its rings.
+        self.find_publisher(
+            Consumer::new(consumer.as_fd().try_clone_to_owned()?)?,
+            &process,
+        );
         Ok(Some(Candidate {
             offer,
             rings,

@@ -10,7 +10,6 @@ use aegis_feed::format::MAX_RINGS;
 use aegis_feed::{Buffers, Process, Publisher, Registered, Registration, Source};
 
 use devices::Device;
-use reader::Reader;
 
 /// As sysdig builds it, and as Falco does. Its devices have the same name.
 const NAMES: [&str; 2] = ["scap", "falco"];
@@ -57,7 +56,7 @@ impl aegis_feed::Adapter for KernelModule {
 }
 
 struct Capture {
-    reader: Option<Reader>,
+    reader: Option<aegis_feed::Pulse>,
     name: String,
     pid: u32,
     devices: Vec<Device>,
@@ -86,7 +85,12 @@ impl Publisher for Capture {
             .devices
             .first()
             .is_some_and(|first| first.is_open_in(self.pid));
-        if !is_open || self.reader.as_ref().is_some_and(Reader::has_ended) {
+        if !is_open
+            || self
+                .reader
+                .as_ref()
+                .is_some_and(aegis_feed::Pulse::has_ended)
+        {
             return Ok(Buffers::Closed);
         }
         if !self.is_complete {
@@ -108,7 +112,7 @@ impl Publisher for Capture {
         let feed = registered
             .feed
             .ok_or_else(|| io::Error::other("the daemon sent no feed"))?;
-        self.reader = Some(Reader::start(self.pid, &self.devices, feed)?);
+        self.reader = Some(reader::start(self.pid, &self.devices, feed)?);
         Ok(())
     }
 }

@@ -2,16 +2,12 @@
 //! collector's.
 
 use std::io;
-use std::os::unix::thread::JoinHandleExt;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::thread::{self, JoinHandle};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use aegis_feed::Pulse;
 use aegis_feed::format::{MappedFeed, Ring};
 use memmap2::{MmapOptions, MmapRaw};
-use nix::libc;
-use nix::sys::signal::SigSet;
 use nix::time::{ClockId, clock_getcpuclockid};
 use nix::unistd::Pid;
 
@@ -110,91 +106,45 @@ impl Pages {
     }
 }
 
-/// Dropping it ends the thread, and lets go of the devices.
-pub struct Reader {
-    must_stop: Arc<AtomicBool>,
-    thread: Option<JoinHandle<()>>,
-}
-
-impl Reader {
-    pub fn start(pid: u32, devices: &[Device], feed: MappedFeed) -> io::Result<Self> {
-        let open = |device: &Device| -> io::Result<(MmapRaw, Position)> {
-            let page = MmapOptions::new()
-                .len(size_of::<Numbers>())
-                .map_raw_read_only(&device.copy_from(pid)?)?;
-            Ok((
-                page,
-                Position {
-                    ring_bytes: device.ring_bytes,
-                    // A lap ahead, so that no fill reaches back past the start.
-                    produced_bytes: device.ring_bytes,
-                },
-            ))
-        };
-        let mut capture = Pages {
-            rings: devices.iter().map(open).collect::<io::Result<_>>()?,
-            progress: Progress::default(),
-            feed,
-        };
-        let (first, must_stop) = (devices.first().cloned(), Arc::new(AtomicBool::new(false)));
-        let is_told_to_stop = must_stop.clone();
-        let publish = move || {
-            // A collector's signals are for its own threads.
-            let _ = SigSet::all().thread_block();
-            let is_open = || first.as_ref().is_some_and(|first| first.is_open_in(pid));
-            let mut last = (Instant::now(), cpu_time_of(pid));
-            for round in 1u64.. {
-                if is_told_to_stop.load(Relaxed)
-                    || (round % ROUNDS_BETWEEN_CHECKS == 0 && !is_open())
-                {
-                    return;
-                }
-                let produced_bytes = capture.publish();
-                if round % ROUNDS_BETWEEN_ESTIMATES == 0 {
-                    let (then, cpu) =
-                        std::mem::replace(&mut last, (Instant::now(), cpu_time_of(pid)));
-                    capture.progress.work(
-                        produced_bytes,
-                        last.1.saturating_sub(cpu),
-                        last.0 - then,
-                    );
-                }
-                thread::sleep(PERIOD);
-            }
-        };
-        let thread = thread::Builder::new()
-            .name("aegis-publish".into())
-            .spawn(publish)?;
-        let id = thread.as_pthread_t();
-        let reader = Self {
-            must_stop,
-            thread: Some(thread),
-        };
-        // Inside the collector the thread is a consumer's. Anywhere else, the guard could hold it.
-        if pid != std::process::id() {
-            let priority = libc::sched_param { sched_priority: 1 };
-            // SAFETY: the thread has not been joined, and the parameter is only read.
-            let errno = unsafe { libc::pthread_setschedparam(id, libc::SCHED_FIFO, &priority) };
-            if errno != 0 {
-                return Err(io::Error::other(format!(
-                    "its rings need a real-time thread ({}); allow the daemon one, or load the plugin",
-                    io::Error::from_raw_os_error(errno)
-                )));
+/// Dropping the result lets go of the devices.
+pub fn start(pid: u32, devices: &[Device], feed: MappedFeed) -> io::Result<Pulse> {
+    let open = |device: &Device| -> io::Result<(MmapRaw, Position)> {
+        let page = MmapOptions::new()
+            .len(size_of::<Numbers>())
+            .map_raw_read_only(&device.copy_from(pid)?)?;
+        Ok((
+            page,
+            Position {
+                ring_bytes: device.ring_bytes,
+                // A lap ahead, so that no fill reaches back past the start.
+                produced_bytes: device.ring_bytes,
+            },
+        ))
+    };
+    let mut capture = Pages {
+        rings: devices.iter().map(open).collect::<io::Result<_>>()?,
+        progress: Progress::default(),
+        feed,
+    };
+    let first = devices.first().cloned();
+    let is_open = move || first.as_ref().is_some_and(|first| first.is_open_in(pid));
+    let (mut round, mut last) = (0, None);
+    Pulse::start(pid, move || {
+        round += 1;
+        if round % ROUNDS_BETWEEN_CHECKS == 0 && !is_open() {
+            return None;
+        }
+        let produced_bytes = capture.publish();
+        if round % ROUNDS_BETWEEN_ESTIMATES == 1 {
+            let (now, cpu) = (Instant::now(), cpu_time_of(pid));
+            if let Some((then, cpu_then)) = last.replace((now, cpu)) {
+                capture
+                    .progress
+                    .work(produced_bytes, cpu.saturating_sub(cpu_then), now - then);
             }
         }
-        Ok(reader)
-    }
-
-    pub fn has_ended(&self) -> bool {
-        self.thread.as_ref().is_none_or(JoinHandle::is_finished)
-    }
-}
-
-impl Drop for Reader {
-    fn drop(&mut self) {
-        self.must_stop.store(true, Relaxed);
-        let _ = self.thread.take().map(JoinHandle::join);
-    }
+        Some(PERIOD)
+    })
 }
 
 #[cfg(test)]

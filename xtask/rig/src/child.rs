@@ -161,7 +161,11 @@ impl Child {
         let found = wait_for(&format!("{text:?}"), || {
             let is_running = self.is_running()?;
             let found = self.output()?.contains(text);
-            ensure!(found || is_running, "the process has exited");
+            ensure!(
+                found || is_running,
+                "the process has ended ({})",
+                self.wait()?
+            );
             Ok(found.then_some(()))
         });
         found.with_context(|| self.output().unwrap_or_default())
