@@ -14,8 +14,12 @@
  *
  * The consumer goes first (roles.h). A task that has waited too long gets a turn whatever the rings
  * say (progress.h), and a consumer that stalls holds nobody (survey.h).
+ *
+ * In observe mode only the looking and the charging are loaded (observe.h).
  */
+#include "delays.h"
 #include "descriptors.h"
+#include "observe.h"
 #include "timer.h"
 
 char LICENSE[] SEC("license") = "Dual BSD/GPL";
@@ -81,13 +85,16 @@ void BPF_PROG(aegis_enqueue, struct task_struct *p, u64 flags)
 	if (task->queue == QUEUE_THROTTLED) {
 		if (!READ_ONCE(throttling.listed))
 			hurry_timer(now);
-		if (throttle(p, task, flags, now))
+		if (throttle(p, task, flags, now)) {
+			task->delay = DELAY_THROTTLED;
 			return;
+		}
 	}
 	if (!is_waiting_queue(task->queue) || is_exempt(p, task)) {
 		task->queue = prompt_queue(p, task);
 	} else {
 		cpu_at(cpu)->holds += is_held_queue(task->queue);
+		task->delay = DELAY_HELD;
 		note_waiter(task);
 		hurry_timer(now);
 	}
@@ -107,11 +114,15 @@ SEC("struct_ops/running")
 void BPF_PROG(aegis_running, struct task_struct *p)
 {
 	struct task *task = task_of(p);
+	u32 cpu = scx_bpf_task_cpu(p);
+	u64 now = bpf_ktime_get_ns();
 
 	if (!task)
 		return;
+	if (task->delay)
+		count_delay(p, task, cpu, now);
 	task->queued_ns = 0;
-	start_run(p, task, scx_bpf_task_cpu(p), bpf_ktime_get_ns());
+	start_run(p, task, cpu, now);
 }
 
 SEC("struct_ops/stopping")
@@ -259,6 +270,19 @@ int aegis_call_perf(void *context)
 {
 	guard_call_exit();
 	return 1; /* 0 would hide the event from perf's other users */
+}
+
+SEC("tp_btf/sys_exit")
+int BPF_PROG(aegis_observe_call)
+{
+	observe_call_exit();
+	return 0;
+}
+
+SEC("syscall")
+int aegis_observe_start(void *context)
+{
+	return start_observing();
 }
 
 /* Collectors' arrays differ in shape, so no map of maps could hold them. The daemon runs this. */

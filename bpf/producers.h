@@ -40,17 +40,25 @@ static __noinline void note_producer(struct task_struct *p, struct task *task, u
 	__sync_lock_test_and_set(&producer->seen_ns, now);
 }
 
-/* It has no runs, so all the time since its last event counts as its own. */
+/* For a task that is not ours: all the time since its last event counts as its own. Returns the time. */
+static __always_inline u64 charge_without_run(struct task *task, u64 bytes)
+{
+	u64 now = bpf_ktime_get_ns();
+
+	charge(task, bytes, task->slept_ns ? excess(now, task->slept_ns) : 0);
+	task->slept_ns = now;
+	return now;
+}
+
 __noinline int note_real_time_task(u32 cpu, u64 bytes)
 {
 	struct task_struct *p = bpf_get_current_task_btf();
 	struct task *task = task_of(p);
-	u64 now = bpf_ktime_get_ns();
+	u64 now;
 
 	if (!task || is_exempt(p, task))
 		return 0;
-	charge(task, bytes, task->slept_ns ? excess(now, task->slept_ns) : 0);
-	task->slept_ns = now;
+	now = charge_without_run(task, bytes);
 	if (task->debt_bytes > max(lone_allowance(), READ_ONCE(host.drain_bytes_per_s) / 8))
 		note_producer(p, task, cpu, now, true);
 	return 0;

@@ -131,10 +131,11 @@ struct cpu {
 	u64 holds;
 	u64 inferences, inferences_saved;
 	u64 throttles;
+	u64 held_ns; /* the waits of the tasks that it has run after they were slowed */
 	u32 urgent_looks; /* its low bits say which urgent queue is tried first */
 	u32 is_offline;
 	u32 took_overdue;
-	u32 padding[5];
+	u32 padding[3];
 } cpus[MAX_CPUS] __own_cache_line;
 
 /* A place in a domain's virtual time. */
@@ -160,6 +161,7 @@ struct task {
 	u32 roles_epoch;
 	u8 role;
 	u8 queue; /* where it is, or goes next */
+	u8 delay; /* why it waits, if not for its share of a CPU */
 	bool unchecked;
 	bool is_unlimited; /* no share above it had a limit, when it last ran */
 	bool is_in_kernel; /* as far as is known, when it last stopped */

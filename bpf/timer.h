@@ -255,17 +255,25 @@ static __always_inline void hurry_timer(u64 now)
 	bpf_timer_start(timer, FASTEST_BUSY_PERIOD_NS, 0);
 }
 
-static __always_inline s32 start_timer(void)
+/* The timer, with no callback yet. */
+static __always_inline struct bpf_timer *ready_timer(void)
 {
 	struct bpf_timer *timer = the_timer();
 	long error;
 
 	if (!timer)
-		return -ENOMEM;
+		return NULL;
 	timer_state.fired_ns = bpf_ktime_get_ns();
-	/* It is busy if the scheduler has been attached before. */
+	/* It is busy if it has been started before. */
 	error = bpf_timer_init(timer, &timer_slot, CLOCK_MONOTONIC);
-	if ((error && error != -EBUSY) || bpf_timer_set_callback(timer, on_timer))
+	return error && error != -EBUSY ? NULL : timer;
+}
+
+static __always_inline s32 start_timer(void)
+{
+	struct bpf_timer *timer = ready_timer();
+
+	if (!timer || bpf_timer_set_callback(timer, on_timer))
 		return -ENOMEM;
 	return bpf_timer_start(timer, 0, 0);
 }

@@ -11,7 +11,9 @@ struct Text<'a>(&'a Report);
 impl fmt::Display for Text<'_> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let report = self.0;
+        let only_observes = report.warnings.iter().any(|one| one.check == "observe");
         match report.ready {
+            true if only_observes => writeln!(out, "This host can run Aegis, to observe.")?,
             true => writeln!(
                 out,
                 "This host can run Aegis: Linux {} accepts the scheduler.",

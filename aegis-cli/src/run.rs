@@ -1,25 +1,76 @@
 //! `aegis run`, and how whoever started it learns that it has failed.
 
-use aegis_feed::{Adapter, starter};
-use aegis_sched::config::{self, Config};
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use aegis_feed::{Adapter, Description, starter};
+use aegis_sched::config::{self, Config, Mode, Policy};
 use anyhow::Result;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+
+#[derive(clap::Args)]
+pub struct Flags {
+    /// The config file [default: /etc/aegis/aegis.toml, if there is one]
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Attach the scheduler, only report, or attach it if this host can have it [default: enforce]
+    #[arg(long, value_parser = one_of(Mode::ALL, Mode::name))]
+    mode: Option<Mode>,
+    /// What picks a task's queue, in place of the config's choice
+    #[arg(long, value_parser = one_of(Policy::ALL, Policy::name))]
+    policy: Option<Policy>,
+    /// Serve /metrics, /healthz and /readyz there, such as 127.0.0.1:9464
+    #[arg(long, value_name = "ADDR", value_parser = metrics_address)]
+    metrics: Option<SocketAddr>,
+    /// Do not look for collectors: protect only those that register
+    #[arg(long)]
+    no_discover: bool,
+    /// Leave with the last collector. The plugin and `eaudit` start the daemon this way
+    #[arg(long)]
+    pub on_demand: bool,
+}
+
+fn one_of<T: Copy + Send + Sync>(
+    all: &'static [T],
+    name: fn(T) -> &'static str,
+) -> impl TypedValueParser<Value = T> {
+    let names = all.iter().copied().map(name);
+    PossibleValuesParser::new(names).try_map(move |given| {
+        all.iter()
+            .copied()
+            .find(|&one| name(one) == given)
+            .ok_or("no such value")
+    })
+}
+
+fn metrics_address(text: &str) -> Result<SocketAddr, String> {
+    config::metrics_address(text).map_err(|wanted| format!("write {wanted}"))
+}
+
+fn configure(flags: &Flags) -> Result<Config> {
+    let mut config = Config::load(flags.config.as_deref())?;
+    config.mode = flags.mode.unwrap_or(config.mode);
+    config.policy = flags.policy.unwrap_or(config.policy);
+    config.metrics = flags.metrics.or(config.metrics);
+    config.discover &= !flags.no_discover;
+    config.built_in_models = crate::model::built_in()?;
+    Ok(config)
+}
 
 /// Returns whether the daemon ran. `Ok(false)` is a failure that its starter will report.
-pub fn run(
-    config: Result<Config, config::Error>,
-    adapters: Vec<Box<dyn Adapter>>,
-    on_demand: bool,
-) -> Result<bool> {
+pub fn run(flags: &Flags, adapters: fn(&[Description]) -> Vec<Box<dyn Adapter>>) -> Result<bool> {
+    let on_demand = flags.on_demand;
     let mut has_answered = false;
-    let ran = config
-        .map_err(Into::into)
-        .and_then(|config| match on_demand {
+    let ran = configure(flags).and_then(|config| {
+        let adapters = adapters(&config.collectors);
+        match on_demand {
             false => aegis_sched::run(config, adapters),
             true => aegis_sched::run_on_demand(config, adapters, || {
                 starter::answer(Ok(()));
                 has_answered = true;
             }),
-        });
+        }
+    });
     match ran {
         Ok(()) => Ok(true),
         Err(error) if on_demand && !has_answered => {

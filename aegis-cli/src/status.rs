@@ -45,7 +45,7 @@ fn write_feed(out: &mut fmt::Formatter<'_>, feed: &FeedStatus) -> fmt::Result {
     writeln!(out, "  events  {}", count(feed.events))?;
     write!(out, "  drops   {}", count(feed.drops))?;
     if let Some(before @ 1..) = feed.drops_before_feed {
-        write!(out, " ({before} of them before it was protected)")?;
+        write!(out, " ({before} of them before Aegis found it)")?;
     }
     if let Some(other @ 1..) = feed.other_drops {
         write!(out, ", and {other} for reasons other than a full ring")?;
@@ -59,6 +59,29 @@ fn write_feed(out: &mut fmt::Formatter<'_>, feed: &FeedStatus) -> fmt::Result {
     writeln!(out)
 }
 
+fn write_flood(out: &mut fmt::Formatter<'_>, status: &Status) -> fmt::Result {
+    if let Some(flood) = status.any_flood() {
+        let (when, producer) = (
+            if flood.ongoing { "now" } else { "the last" },
+            &flood.producer,
+        );
+        writeln!(
+            out,
+            "  floods       {} ({when} from {}, pid {})",
+            status.floods + status.observed_floods,
+            printable(&producer.name),
+            producer.pid
+        )?;
+        if producer.real_time {
+            writeln!(
+                out,
+                "               a real-time task, outside Aegis's control"
+            )?;
+        }
+    }
+    Ok(())
+}
+
 impl fmt::Display for Text<'_> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let status = self.0;
@@ -68,11 +91,15 @@ impl fmt::Display for Text<'_> {
                     out,
                     "Aegis is off: no collector is protected until `aegis on`."
                 )?,
+                false if status.observing => {
+                    writeln!(out, "Aegis only observes: no collector is protected.")?
+                }
                 false => writeln!(out, "Aegis is not attached: no collector is protected.")?,
             }
             if let Some(reason) = &status.detached_because {
                 writeln!(out, "  because      {}", printable(reason))?;
             }
+            write_flood(out, status)?;
             return status
                 .feeds
                 .iter()
@@ -103,25 +130,7 @@ impl fmt::Display for Text<'_> {
         if status.ejections > 0 {
             writeln!(out, "  ejections    {}", status.ejections)?;
         }
-        if let Some(flood) = &status.flood {
-            let (when, producer) = (
-                if flood.ongoing { "now" } else { "the last" },
-                &flood.producer,
-            );
-            writeln!(
-                out,
-                "  floods       {} ({when} from {}, pid {})",
-                status.floods,
-                printable(&producer.name),
-                producer.pid
-            )?;
-            if producer.real_time {
-                writeln!(
-                    out,
-                    "               a real-time task, outside Aegis's control"
-                )?;
-            }
-        }
+        write_flood(out, status)?;
         if status.feeds.is_empty() {
             writeln!(
                 out,

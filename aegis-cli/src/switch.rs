@@ -1,5 +1,6 @@
 //! `aegis off` and `aegis on`.
 
+use aegis_feed::status::Status;
 use aegis_feed::{Client, ClientError, SOCKET_PATH};
 use aegis_sched::switch;
 use anyhow::{Context, Result, ensure};
@@ -14,11 +15,13 @@ fn ensure_root() -> Result<()> {
     Ok(())
 }
 
-/// Returns whether a daemon is running.
-fn tell_daemon(on: bool) -> Result<bool> {
-    match Client::connect(SOCKET_PATH).and_then(|daemon| daemon.switch(on)) {
-        Err(ClientError::NotRunning(_)) => Ok(false),
-        told => Ok(told.map(|()| true)?),
+/// Returns the daemon's status afterwards, if one is running.
+fn tell_daemon(on: bool) -> Result<Option<Status>> {
+    match Client::connect(SOCKET_PATH)
+        .and_then(|daemon| daemon.switch(on).and_then(|()| daemon.status()))
+    {
+        Err(ClientError::NotRunning(_)) => Ok(None),
+        told => Ok(Some(told?)),
     }
 }
 
@@ -26,7 +29,7 @@ pub fn off() -> Result<bool> {
     ensure_root()?;
     if let Err(error) = switch::turn_off("`aegis off` was run") {
         // A full disk must not keep the scheduler attached.
-        tell_daemon(false).or_else(|_| switch::detach().map(|()| false))?;
+        tell_daemon(false).or_else(|_| switch::detach().map(|()| None))?;
         return Err(error.context("Aegis is off, but only until it restarts"));
     }
     switch::detach()?;
@@ -42,8 +45,9 @@ pub fn on() -> Result<bool> {
     ensure_root()?;
     switch::turn_on()?;
     let text = match tell_daemon(true).context("Aegis is on, but not attached")? {
-        true => "Aegis is on, and attached.\n",
-        false => {
+        Some(status) if status.observing => "Aegis is on, and only observes.\n",
+        Some(_) => "Aegis is on, and attached.\n",
+        None => {
             "Aegis is on, but not running; start it with `aegis run`, or restart the collector that does.\n"
         }
     };

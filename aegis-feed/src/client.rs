@@ -9,7 +9,7 @@ use nix::sys::time::TimeVal;
 
 use crate::format::MappedFeed;
 use crate::protocol::{self, Invalid, MAX_REPLY_BYTES, Offer, Reply, Request};
-use crate::status::Status;
+use crate::status::{Activity, Status};
 use crate::text::printable;
 use crate::transport;
 
@@ -92,6 +92,14 @@ impl Client {
     /// Asks for the scheduler's state.
     pub fn status(&self) -> Result<Status, ClientError> {
         self.status_after(&Request::Status)
+    }
+
+    /// Asks who floods, and who has waited.
+    pub fn activity(&self) -> Result<Activity, ClientError> {
+        match self.ask(&Request::Activity, &[])? {
+            (Reply::Activity(activity), _) => Ok(activity),
+            _ => Err(ClientError::Unexpected),
+        }
     }
 
     /// Has the daemon take up the calibration that is kept, and returns its state then.

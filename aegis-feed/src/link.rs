@@ -34,6 +34,7 @@ impl Sight {
     pub fn fault(&self) -> Option<&'static str> {
         match self.feed.health {
             _ if self.status.off => Some("Aegis is switched off; see `aegis status`"),
+            _ if self.status.observing => Some("Aegis only observes; see `aegis status`"),
             _ if !self.status.attached => Some("the kernel has detached the scheduler"),
             Health::Healthy => None,
             Health::Stalled => Some("its consumer has stalled"),

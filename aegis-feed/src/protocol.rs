@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use serde::{Deserialize, Serialize};
 
 use crate::format::MAX_RINGS;
-use crate::status::Status;
+use crate::status::{Activity, Status};
 use crate::text::{is_feed_name, printable};
 
 /// The version of these messages. Adding a field does not change it: unknown fields are ignored.
@@ -76,6 +76,9 @@ pub struct Registration {
     /// The most that the collector writes to a ring at once. Left out, 64 KiB.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub largest_write_bytes: Option<u32>,
+    /// Whether its counts are the kernel's, and so do not start again with its consumer.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub counts_since_boot: bool,
 }
 
 /// What a passed descriptor is: the field of [`Descriptors`] with that name.
@@ -114,6 +117,8 @@ pub struct Offer {
 pub enum Request {
     /// The daemon's [`Status`].
     Status,
+    /// The daemon's [`Activity`].
+    Activity,
     /// A feed, for as long as the connection is open and the consumer lives.
     Register {
         /// The collector.
@@ -158,6 +163,8 @@ pub enum Request {
 pub enum Reply {
     /// Answers [`Request::Status`].
     Status(Box<Status>),
+    /// Answers [`Request::Activity`].
+    Activity(Activity),
     /// The feed is in place. A published feed's map comes with this message.
     Registered {
         /// Where the feed is pinned.
@@ -266,6 +273,7 @@ impl Registration {
             name: name.into(),
             source,
             largest_write_bytes: None,
+            counts_since_boot: false,
         }
     }
 

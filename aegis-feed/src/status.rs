@@ -10,6 +10,8 @@ pub struct Status {
     pub attached: bool,
     /// Whether it is switched off, and stays so until `aegis on`.
     pub off: bool,
+    /// Whether it only watches the collectors, with no scheduler.
+    pub observing: bool,
     /// Why it is not attached.
     pub detached_because: Option<String>,
     /// How often the kernel has ejected it.
@@ -46,6 +48,10 @@ pub struct Status {
     pub floods: u64,
     /// The latest of them.
     pub flood: Option<FloodStatus>,
+    /// While observing: how many floods have been seen. Nothing slowed them.
+    pub observed_floods: u64,
+    /// The latest of those.
+    pub observed_flood: Option<FloodStatus>,
     /// How long a flooding task runs at a time.
     pub turn_ns: u64,
     /// Where the waiting times come from: `default`, `calibration` or `config`.
@@ -59,6 +65,11 @@ pub struct Status {
 }
 
 impl Status {
+    /// The latest flood, slowed or only observed.
+    pub fn any_flood(&self) -> Option<&FloodStatus> {
+        self.flood.as_ref().or(self.observed_flood.as_ref())
+    }
+
     /// Attached, with at least one healthy feed.
     pub fn is_protecting(&self) -> bool {
         self.attached && self.feeds.iter().any(|feed| feed.health == Health::Healthy)
@@ -88,6 +99,8 @@ pub struct FloodStatus {
     pub ongoing: bool,
     /// From the first wait to the last.
     pub duration_s: f64,
+    /// The waits of the tasks that were slowed, added up.
+    pub held_s: f64,
     /// The task that has lately put the most in the rings.
     pub producer: Producer,
     /// When that task was seen.
@@ -112,6 +125,28 @@ pub struct Producer {
     pub bytes_per_cpu_s: u64,
     /// Whether it is a real-time or deadline task, which Aegis cannot slow.
     pub real_time: bool,
+}
+
+/// Who floods, and who has waited.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Activity {
+    /// Those of the last few seconds, the heaviest first.
+    pub producers: Vec<Producer>,
+    /// Those whose tasks have waited longest since the daemon started, the longest first.
+    pub cgroups: Vec<CgroupDelays>,
+}
+
+/// The waits of a cgroup's tasks, added up.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct CgroupDelays {
+    /// Its path, which is another user's text.
+    pub cgroup: String,
+    /// For a collector.
+    pub held_s: f64,
+    /// For a `cpu.max`.
+    pub throttled_s: f64,
 }
 
 /// A non-primary queue.

@@ -40,6 +40,25 @@ pub fn printable(text: &str) -> String {
     line
 }
 
+/// JSON that means the same, with the characters that [`printable`] would escape written as `\u`.
+pub fn printable_json(json: &str) -> String {
+    let mut text = String::with_capacity(json.len());
+    for character in json.chars() {
+        if character < '\x7f' || character.escape_debug().len() == 1 {
+            text.push(character);
+        } else {
+            let mut units = [0; 2];
+            text.extend(
+                character
+                    .encode_utf16(&mut units)
+                    .iter()
+                    .map(|unit| format!("\\u{unit:04x}")),
+            );
+        }
+    }
+    text
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -56,6 +75,14 @@ mod tests {
     }
 
     proptest! {
+        #[test]
+        fn printable_json_means_the_same_and_has_nothing_to_escape(text: Vec<char>) {
+            let text = String::from_iter(text) + "\u{9b}\x7f";
+            let json = printable_json(&serde_json::to_string(&text).unwrap());
+            prop_assert_eq!(&printable(&json), &json);
+            prop_assert_eq!(serde_json::from_str::<String>(&json).unwrap(), text);
+        }
+
         #[test]
         fn any_process_name_becomes_a_valid_feed_name(raw: Vec<u8>) {
             prop_assert!(is_feed_name(&feed_name(&raw)));

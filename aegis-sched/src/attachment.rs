@@ -6,7 +6,7 @@ use aegis_feed::status::Status;
 use anyhow::Result;
 use tracing::{info, warn};
 
-use crate::config::Policy;
+use crate::config::{Mode, Policy};
 use crate::ejections::{self, Ejections};
 use crate::scheduler::{Exit, Scheduler};
 use crate::{doctor, switch};
@@ -30,16 +30,23 @@ enum State {
 pub struct Attachment {
     state: State,
     policy: Policy,
+    /// Why it is to observe, and attach no scheduler.
+    observes_because: Option<String>,
     recent: Ejections,
     ejections: u64,
 }
 
 impl Attachment {
     /// Attaches, unless Aegis is off.
-    pub fn start(scheduler: &mut Scheduler, policy: Policy) -> Result<Self> {
+    pub fn start(
+        scheduler: &mut Scheduler,
+        policy: Policy,
+        observes_because: Option<String>,
+    ) -> Result<Self> {
         let mut attachment = Self {
             state: State::Attached,
             policy,
+            observes_because,
             recent: Ejections::default(),
             ejections: 0,
         };
@@ -53,11 +60,16 @@ impl Attachment {
     fn attach(&mut self, scheduler: &mut Scheduler) -> Result<()> {
         if let Err(error) = scheduler.attach() {
             // Another scheduler may have attached meanwhile.
-            doctor::preflight()?;
+            if !scheduler.is_observer {
+                doctor::preflight(Mode::Enforce)?;
+            }
             return Err(error.context("cannot attach the scheduler"));
         }
         self.state = State::Attached;
-        info!("attached, with the {} policy", self.policy.name());
+        match &self.observes_because {
+            Some(reason) => warn!("only observing, so no collector is protected: {reason}"),
+            None => info!("attached, with the {} policy", self.policy.name()),
+        }
         Ok(())
     }
 
@@ -152,7 +164,7 @@ impl Attachment {
         Status {
             off: matches!(self.state, State::Off { .. }),
             detached_because: match &self.state {
-                State::Attached => None,
+                State::Attached => self.observes_because.clone(),
                 State::Waiting { reason, .. } | State::Off { reason, .. } => Some(reason.clone()),
             },
             ejections: self.ejections,

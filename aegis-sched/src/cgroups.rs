@@ -10,6 +10,8 @@ use nix::libc;
 
 /// Where cgroup v2 is mounted.
 pub const ROOT: &str = "/sys/fs/cgroup";
+/// A longer path is cut, so that twenty fit in one reply whatever is in them.
+const LONGEST_PATH_BYTES: usize = 400;
 
 /// The ids of those of the cgroups that exist now. A cgroup's id is its directory's inode.
 pub fn ids(paths: &[String]) -> BTreeSet<u64> {
@@ -39,5 +41,9 @@ pub fn path_of(id: u64) -> Option<String> {
     // SAFETY: the kernel has just made this descriptor, and nothing else owns it.
     let directory = (fd >= 0).then(|| unsafe { OwnedFd::from_raw_fd(fd as RawFd) })?;
     let path = fs::read_link(format!("/proc/self/fd/{}", directory.as_raw_fd())).ok()?;
-    Some(format!("/{}", path.strip_prefix(ROOT).ok()?.display()))
+    let path = path.strip_prefix(ROOT).ok()?.as_os_str().as_encoded_bytes();
+    Some(format!(
+        "/{}",
+        String::from_utf8_lossy(&path[..path.len().min(LONGEST_PATH_BYTES)])
+    ))
 }

@@ -1,5 +1,6 @@
 //! When a flood begins and ends, and who makes it.
 
+use std::cmp::Reverse;
 use std::ffi::CStr;
 use std::sync::atomic::{Ordering, fence};
 use std::time::Duration;
@@ -15,12 +16,16 @@ use crate::skeleton::{load, types};
 const QUIET_TIME: Duration = Duration::from_secs(2);
 /// Producers that were seen this close to the latest are compared by their debt.
 const RIVALRY_TIME: Duration = Duration::from_millis(250);
+/// How many producers are listed, and for how long after they were seen.
+const TOP_PRODUCERS: usize = 10;
+const LISTING_TIME: Duration = Duration::from_secs(5);
 
 /// The latest flood. Times are on `CLOCK_MONOTONIC`.
 struct Flood {
     began: Duration,
     last_seen: Duration,
     is_ongoing: bool,
+    held: Duration,
     has_had_real_time: bool,
     producer: Producer,
     producer_seen: Duration,
@@ -31,6 +36,11 @@ struct Flood {
 pub struct Floods {
     count: u64,
     latest: Option<Flood>,
+    /// One record for each process, the heaviest first.
+    recent: Vec<types::producer>,
+    /// All tasks' waits, at the last update.
+    held: Duration,
+    is_observed: bool,
 }
 
 fn seen(record: &types::producer) -> Duration {
@@ -60,9 +70,34 @@ fn describe(record: &types::producer) -> Producer {
 }
 
 impl Floods {
-    /// Takes in each CPU's record.
-    pub fn update(&mut self, records: &[types::producer], now: Duration) {
+    /// `is_observed` is true where nothing slows them.
+    pub fn new(is_observed: bool) -> Self {
+        Self {
+            is_observed,
+            ..Self::default()
+        }
+    }
+
+    fn list(&mut self, records: &[types::producer], now: Duration) {
+        self.recent.extend(records);
+        self.recent
+            .retain(|record| seen(record) + LISTING_TIME > now);
+        self.recent
+            .sort_by_key(|record| (record.pid, Reverse(record.seen_ns)));
+        self.recent.dedup_by_key(|record| record.pid);
+        self.recent.sort_by_key(|record| Reverse(record.debt_bytes));
+        self.recent.truncate(TOP_PRODUCERS);
+    }
+
+    /// Those of the last few seconds, the heaviest first.
+    pub fn producers(&self) -> Vec<Producer> {
+        self.recent.iter().map(describe).collect()
+    }
+
+    /// Takes in each CPU's record, and all tasks' waits so far.
+    pub fn update(&mut self, records: &[types::producer], held: Duration, now: Duration) {
         let records: Vec<_> = records.iter().filter_map(read_whole).collect();
+        self.list(&records, now);
         let known = self.latest.as_ref().map(|flood| flood.last_seen);
         let last_seen = records.iter().map(seen).max();
         if let Some(last_seen) = last_seen.filter(|&at| Some(at) > known) {
@@ -75,9 +110,12 @@ impl Floods {
                 self.note(heaviest, last_seen);
             }
         }
-        if let Some(flood) = self.latest.as_mut().filter(|flood| flood.is_ongoing)
-            && now >= flood.last_seen + QUIET_TIME
-        {
+        let newly_held = held.saturating_sub(std::mem::replace(&mut self.held, held));
+        let Some(flood) = self.latest.as_mut().filter(|flood| flood.is_ongoing) else {
+            return;
+        };
+        flood.held += newly_held;
+        if now >= flood.last_seen + QUIET_TIME {
             flood.is_ongoing = false;
             let seconds = (flood.last_seen - flood.began).as_secs_f64();
             info!("the flood has ended, after {seconds:.1} s");
@@ -93,6 +131,8 @@ impl Floods {
             warn!(
                 "a flood from {name} (pid {pid}) is outside Aegis's control: it is a real-time task"
             );
+        } else if ongoing.is_none() && self.is_observed {
+            warn!("{name} (pid {pid}) is flooding, and Aegis only observes");
         } else if ongoing.is_none() {
             info!("slowing a flood from {name} (pid {pid})");
         }
@@ -101,6 +141,7 @@ impl Floods {
             began: ongoing.map_or(seen(heaviest), |flood| flood.began),
             last_seen,
             is_ongoing: true,
+            held: ongoing.map_or(Duration::ZERO, |flood| flood.held),
             has_had_real_time: had_real_time || producer.real_time,
             producer,
             producer_seen: seen(heaviest),
@@ -115,6 +156,7 @@ impl Floods {
         self.latest.as_ref().map(|flood| FloodStatus {
             ongoing: flood.is_ongoing,
             duration_s: (flood.last_seen - flood.began).as_secs_f64(),
+            held_s: flood.held.as_secs_f64(),
             producer: flood.producer.clone(),
             producer_seen_s_ago: now.saturating_sub(flood.producer_seen).as_secs_f64(),
         })
@@ -143,16 +185,36 @@ mod tests {
         let mut floods = Floods::default();
         let (old, half_written) = (record(1, 900, 100), record(4, 999, 0));
         let records = [old, record(2, 500, 900), record(3, 400, 1000), half_written];
-        floods.update(&records, ms(1000));
+        floods.update(&records, ms(0), ms(1000));
         let flood = floods.latest(ms(1000)).unwrap();
         assert_eq!((flood.producer.tid, flood.producer_seen_s_ago), (2, 0.1));
+    }
+
+    #[test]
+    fn each_recent_process_is_listed_once_and_a_flood_gets_only_its_own_waits() {
+        let mut floods = Floods::default();
+        let of = |pid, debt_bytes, seen_ms| types::producer {
+            pid,
+            ..record(pid, debt_bytes, seen_ms)
+        };
+        floods.update(&[], ms(700), ms(500));
+        floods.update(&[of(1, 900, 1000), of(2, 500, 1000)], ms(800), ms(1000));
+        floods.update(&[of(1, 100, 2000), of(3, 300, 2000)], ms(1200), ms(2000));
+        let pids =
+            |floods: &Floods| -> Vec<_> { floods.producers().iter().map(|one| one.pid).collect() };
+        assert_eq!(
+            (pids(&floods), floods.latest(ms(2000)).unwrap().held_s),
+            (vec![2, 3, 1], 0.5)
+        );
+        floods.update(&[], ms(1200), ms(6500));
+        assert_eq!(pids(&floods), [3, 1]);
     }
 
     #[test]
     fn a_flood_spans_short_pauses_and_ends_after_a_quiet_time() {
         let mut floods = Floods::default();
         let mut after = |seen_ms, now_ms| {
-            floods.update(&[record(1, 1, seen_ms)], ms(now_ms));
+            floods.update(&[record(1, 1, seen_ms)], ms(0), ms(now_ms));
             let flood = floods.latest(ms(now_ms));
             (floods.count(), flood.map(|f| (f.ongoing, f.duration_s)))
         };

@@ -5,7 +5,7 @@ mod generated {
     include!(concat!(env!("OUT_DIR"), "/aegis.skel.rs"));
 }
 
-pub use generated::{AegisSkel, AegisSkelBuilder, types};
+pub use generated::{AegisSkel, AegisSkelBuilder, OpenAegisSkel, types};
 
 /// Reads a value that the scheduler may be writing. A large one takes minutes to compile.
 pub fn load<T: Copy>(place: &T) -> T {

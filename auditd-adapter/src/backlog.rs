@@ -50,6 +50,7 @@ fn buffers(limit: u32) -> Buffers {
     };
     Buffers::Ready(Registration {
         largest_write_bytes: Some((RECORDS_IN_A_CALL * record_bytes(limit)) as u32),
+        counts_since_boot: true,
         ..Registration::new("auditd", source)
     })
 }

@@ -6,6 +6,7 @@ mod file;
 mod tests;
 mod values;
 
+use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::path::Path;
 use std::time::Duration;
@@ -48,6 +49,39 @@ impl Policy {
     }
 }
 
+/// Whether the scheduler is attached.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Mode {
+    /// It is, or the daemon does not run.
+    Enforce,
+    /// It is not, and the daemon only reports.
+    Observe,
+    /// It is if this host can have it.
+    Auto,
+}
+
+impl Mode {
+    /// Every mode.
+    pub const ALL: &[Self] = &[Self::Enforce, Self::Observe, Self::Auto];
+
+    /// Its name in flags and config.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Enforce => "enforce",
+            Self::Observe => "observe",
+            Self::Auto => "auto",
+        }
+    }
+}
+
+/// Reads the address for metrics. An error says what is wanted.
+pub fn metrics_address(text: &str) -> Result<SocketAddr, &'static str> {
+    text.parse()
+        .map_err(|_| r#"an IP address and a port, such as "127.0.0.1:9464" or "[::]:9464""#)
+}
+
 /// What happens to producers while a consumer is stalled.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -62,6 +96,10 @@ pub enum OnStall {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Config {
+    /// Whether the scheduler is attached.
+    pub mode: Mode,
+    /// Where metrics are served, if anywhere.
+    pub metrics: Option<SocketAddr>,
     /// What picks a task's queue.
     pub policy: Policy,
     /// For the learned policies. The first serves a collector that has none. No key sets these,
@@ -111,6 +149,8 @@ impl Default for Config {
         let services = ["ssh", "sshd", "kubelet", "containerd", "crio", "docker"]
             .map(|service| format!("system.slice/{service}.service"));
         Self {
+            mode: Mode::Enforce,
+            metrics: None,
             policy: Policy::Learned,
             built_in_models: Vec::new(),
             discover: true,

@@ -18,7 +18,7 @@ fn the_manual_lists_every_key_with_its_default() {
     let example = example.split("```").next().unwrap();
     assert_eq!(parse(example).unwrap(), Config::default());
     for (key, _) in values::KEYS {
-        // Setting `waits` at all overrides a calibration, so it is a comment there.
+        // A key that is best left out is a comment there.
         assert!(
             example.replace("# ", "").contains(&format!("\n{key} = ")),
             "{key}"
@@ -60,7 +60,7 @@ fn a_mistake_gets_the_file_the_line_and_the_cure() {
     for (line, cure) in [
         (r#"stall_timout = "2s""#, "did you mean `stall_timeout`?"),
         (r#"Max-Wait = "2s""#, "did you mean `max_wait`?"),
-        ("zzz = 1", "use one of policy, discover,"),
+        ("zzz = 1", "use one of mode, metrics, policy, discover,"),
         ("[guard]", "at the top level"),
         ("stall_timeout = 2", "with its unit, in quotes"),
         ("stall_timeout = 2s", "times in quotes"),

@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use toml::Value;
 
-use super::{Config, Policy, WAITS, default_waits};
+use super::{Config, Policy, WAITS, default_waits, metrics_address};
 
 /// As in `bpf/pick.h` and `bpf/roles.h`.
 const QUEUES: RangeInclusive<usize> = 1..=4;
@@ -25,6 +25,13 @@ type Setter = fn(&mut Config, &Value) -> Result<(), String>;
 
 /// Every key, in the order in which they are applied.
 pub const KEYS: &[(&str, Setter)] = &[
+    ("mode", |config, value| {
+        typed(value, r#""enforce", "observe" or "auto""#).map(|mode| config.mode = mode)
+    }),
+    ("metrics", |config, value| {
+        config.metrics = Some(metrics_address(value.as_str().unwrap_or_default())?);
+        Ok(())
+    }),
     ("policy", |config, value| {
         let names: Vec<_> = Policy::ALL.iter().map(|policy| policy.name()).collect();
         let wanted = format!("\"{}\"", names.join("\" or \""));

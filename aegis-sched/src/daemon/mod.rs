@@ -1,5 +1,6 @@
 //! `aegis run`: attaches the scheduler, then waits for whatever happens next.
 
+mod accounts;
 mod requests;
 
 use std::os::fd::{AsFd, BorrowedFd};
@@ -21,6 +22,8 @@ use crate::feeds::{Feeds, Origin};
 use crate::floods::Floods;
 use crate::gap::Gap;
 use crate::learning::Learning;
+use crate::metrics::Metrics;
+use crate::record::Keeper;
 use crate::scheduler::{Role, Scheduler};
 use crate::server::{ClientId, Server};
 use crate::waits::Waits;
@@ -29,8 +32,9 @@ use crate::{cgroups, doctor};
 /// How often counts, marks and health are brought up to date. The guard does not wait for it.
 const TICK: Duration = Duration::from_millis(250);
 
-/// How often the critical cgroups are looked up. A service that restarts gets a new one.
-const CGROUP_PERIOD: Duration = Duration::from_secs(1);
+/// How often systemd's watchdog is fed, and the critical cgroups are looked up: a service that
+/// restarts gets a new one.
+const SLOW_TICK: Duration = Duration::from_secs(1);
 
 /// How long a daemon that was started on demand waits for its first client.
 const FIRST_CLIENT_PATIENCE: Duration = Duration::from_secs(60);
@@ -54,12 +58,15 @@ struct Daemon {
     learning: Learning,
     waits: Waits,
     discovery: Option<Discovery>,
+    record: Keeper,
+    metrics: Option<Metrics>,
+    has_watchdog: bool,
     server: Server,
     signals: UnixStream,
     config: Config,
     started_at: Instant,
     ticked_at: Instant,
-    cgroups_due_at: Instant,
+    slow_tick_at: Instant,
     /// Collectors that were found and could not be protected. Each is reported once.
     refused: Vec<Origin>,
 }
@@ -86,9 +93,15 @@ fn start(mut config: Config, adapters: Vec<Box<dyn Adapter>>) -> Result<Daemon> 
         config.policy = Policy::Rules;
     }
     let signals = catch_signals().context("cannot catch signals")?;
-    doctor::preflight()?;
+    doctor::preflight(config.mode)?;
     let server = Server::bind(Path::new(SOCKET_PATH))?;
-    let mut scheduler = doctor::load(&config)?;
+    let metrics = config.metrics.map(Metrics::serve).transpose()?;
+    let (mut scheduler, obstacle) = doctor::load_for_mode(&mut config)?;
+    let observes_because = scheduler.is_observer.then(|| {
+        obstacle.map_or("its mode is `observe`".into(), |obstacle| {
+            obstacle.to_string()
+        })
+    });
     raise_descriptor_limit();
     scheduler.set_role(
         pidfd_open(getpid(), PidfdFlags::empty())?.as_fd(),
@@ -100,7 +113,7 @@ fn start(mut config: Config, adapters: Vec<Box<dyn Adapter>>) -> Result<Daemon> 
         scheduler.set_guard(false);
         warn!("the paper policy has no guard, so events can be lost; it is for comparison only");
     }
-    let attachment = Attachment::start(&mut scheduler, config.policy)?;
+    let attachment = Attachment::start(&mut scheduler, config.policy, observes_because)?;
     let feeds = Feeds::new(config.on_stall)?;
     let gap = Gap::measure(Path::new(SOCKET_PATH).with_file_name("last-feed"));
     if let Some(length) = gap.length {
@@ -119,11 +132,14 @@ fn start(mut config: Config, adapters: Vec<Box<dyn Adapter>>) -> Result<Daemon> 
             .discover
             .then(|| Discovery::start(adapters))
             .transpose()?,
+        floods: Floods::new(scheduler.is_observer),
+        record: Keeper::start()?,
+        metrics,
+        has_watchdog: sd_notify::watchdog_enabled().is_some(),
         scheduler,
         attachment,
         feeds,
         gap,
-        floods: Floods::default(),
         learning,
         waits,
         server,
@@ -131,7 +147,7 @@ fn start(mut config: Config, adapters: Vec<Box<dyn Adapter>>) -> Result<Daemon> 
         config,
         started_at: Instant::now(),
         ticked_at: Instant::now(),
-        cgroups_due_at: Instant::now(),
+        slow_tick_at: Instant::now(),
         refused: Vec::new(),
     })
 }
@@ -172,9 +188,18 @@ impl Daemon {
                 self.tick()?;
             }
         }
-        self.gap.touch(!self.feeds.is_deserted());
+        self.update_feeds();
+        self.keep_accounts();
+        let is_observer = self.scheduler.is_observer;
         drop(self);
-        info!("detached: the default scheduler is back");
+        info!(
+            "{}",
+            if is_observer {
+                "stopped"
+            } else {
+                "detached: the default scheduler is back"
+            }
+        );
         Ok(())
     }
 
@@ -222,14 +247,19 @@ impl Daemon {
 
     fn tick(&mut self) -> Result<()> {
         self.update_feeds();
+        self.keep_accounts();
         for client in self.server.idle() {
             if self.slot_of(client).is_none() {
                 self.hang_up(client);
             }
         }
         self.ticked_at = Instant::now();
-        if self.ticked_at >= self.cgroups_due_at {
-            self.cgroups_due_at = self.ticked_at + CGROUP_PERIOD;
+        if self.ticked_at >= self.slow_tick_at {
+            self.slow_tick_at = self.ticked_at + SLOW_TICK;
+            if self.has_watchdog {
+                // If systemd cannot be told, it restarts the daemon, which is all that could be done.
+                let _ = sd_notify::notify(&[sd_notify::NotifyState::Watchdog]);
+            }
             self.scheduler
                 .set_critical_cgroups(cgroups::ids(&self.config.critical_cgroups))?;
         }
@@ -243,11 +273,17 @@ impl Daemon {
         }
         self.feeds.refresh(&mut self.scheduler);
         self.gap.touch(!self.feeds.is_deserted());
-        self.floods
-            .update(&self.scheduler.state().producers, format::now());
+        self.floods.update(
+            &self.scheduler.state().producers,
+            self.scheduler.held(),
+            format::now(),
+        );
     }
 
     fn remove_feed(&mut self, slot: usize, why: &str) {
+        // Its last counts go into the record.
+        self.feeds.refresh(&mut self.scheduler);
+        self.keep_accounts();
         if let Some(Origin::Client(client)) = self.feeds.remove(&mut self.scheduler, slot, why) {
             self.hang_up(client);
         }
@@ -271,6 +307,7 @@ impl Daemon {
             self.refused.push(origin);
         }
         self.learning.assign(&mut self.scheduler, &self.feeds);
+        self.keep_accounts();
         Ok(())
     }
 

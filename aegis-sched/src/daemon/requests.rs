@@ -4,8 +4,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
 
 use aegis_feed::protocol::{Reply, Request};
-use aegis_feed::status::Status;
-use aegis_feed::{Descriptors, Offer, Source, format};
+use aegis_feed::{Descriptors, Offer, Source};
 use anyhow::{Result, ensure};
 
 use super::Daemon;
@@ -45,6 +44,10 @@ impl Daemon {
         fds: Vec<OwnedFd>,
     ) -> Result<(Reply, Option<OwnedFd>)> {
         let (scheduler, feeds) = (&mut self.scheduler, &self.feeds);
+        ensure!(
+            !scheduler.is_observer || !matches!(request, Request::Record | Request::Place { .. }),
+            "this needs the scheduler, and Aegis only observes; see `aegis status`"
+        );
         let reply = match request {
             Request::Register {
                 registration,
@@ -65,7 +68,8 @@ impl Daemon {
                     Some(self.learning.record(scheduler, client)?),
                 ));
             }
-            Request::Status => Reply::Status(self.status().into()),
+            Request::Status => self.fresh_status(),
+            Request::Activity => Reply::Activity(self.activity()),
             Request::LoadModel { collector } => Reply::ModelLoaded {
                 in_use: self.learning.load(scheduler, feeds, &collector)?,
             },
@@ -85,7 +89,7 @@ impl Daemon {
             }
             Request::LoadCalibration => {
                 self.waits.load_calibration(scheduler, &self.config)?;
-                Reply::Status(self.status().into())
+                self.fresh_status()
             }
         };
         Ok((reply, None))
@@ -119,26 +123,12 @@ impl Daemon {
         let pin = feed.pinned.path.display().to_string();
         let map = is_published.then(|| feed.pinned.as_fd().try_clone_to_owned());
         self.learning.assign(&mut self.scheduler, &self.feeds);
+        self.keep_accounts();
         Ok((Reply::Registered { pin }, map.transpose()?))
     }
 
-    fn status(&mut self) -> Status {
+    fn fresh_status(&mut self) -> Reply {
         self.update_feeds();
-        let mut feeds = self.feeds.status(&self.scheduler);
-        for feed in &mut feeds {
-            feed.model = self.learning.model_for(&feed.name);
-        }
-        Status {
-            policy: Some(self.config.policy.name().into()),
-            uptime_s: self.started_at.elapsed().as_secs_f64(),
-            unprotected_s: self.feeds.unprotected().as_secs_f64(),
-            restart_gap_s: self.gap.length.map(|gap| gap.as_secs_f64()),
-            turn_ns: self.config.turn.as_nanos() as u64,
-            waits_from: self.waits.source.into(),
-            feeds,
-            floods: self.floods.count(),
-            flood: self.floods.latest(format::now()),
-            ..self.attachment.status(self.scheduler.status())
-        }
+        Reply::Status(self.status().into())
     }
 }

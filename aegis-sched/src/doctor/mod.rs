@@ -7,7 +7,7 @@ use std::path::Path;
 use aegis_feed::format::MAX_RINGS;
 use serde::Serialize;
 
-use crate::config::Config;
+use crate::config::{Config, Mode};
 use crate::scheduler::Scheduler;
 use host::{BPF_FS, Host, TRACE_FS};
 
@@ -130,19 +130,48 @@ fn obstacles(host: &Host) -> Vec<Finding> {
     found
 }
 
+/// Those that stand in a mode's way.
+fn obstacles_to(mode: Mode, host: &Host) -> Vec<Finding> {
+    match mode {
+        Mode::Enforce => obstacles(host),
+        Mode::Observe | Mode::Auto => obstacles(&Host {
+            has_sched_ext: true,
+            has_tracefs: true,
+            isolated_cpus: Vec::new(),
+            scheduler: None,
+            ..host.clone()
+        }),
+    }
+}
+
 /// The first obstacle that can be told without loading the scheduler.
-pub(crate) fn preflight() -> Result<(), Finding> {
-    obstacles(&Host::examine())
+pub(crate) fn preflight(mode: Mode) -> Result<(), Finding> {
+    obstacles_to(mode, &Host::examine())
         .into_iter()
         .next()
         .map_or(Ok(()), Err)
 }
 
+/// Loads what the config's mode needs, and settles `auto`. Also says why that only observes.
+pub(crate) fn load_for_mode(config: &mut Config) -> Result<(Scheduler, Option<Finding>), Finding> {
+    if config.mode != Mode::Auto {
+        return Ok((load(config)?, None));
+    }
+    config.mode = Mode::Enforce;
+    match preflight(Mode::Enforce).and_then(|()| load(config)) {
+        Ok(scheduler) => Ok((scheduler, None)),
+        Err(obstacle) => {
+            config.mode = Mode::Observe;
+            Ok((load(config)?, Some(obstacle)))
+        }
+    }
+}
+
 /// Loads the scheduler, or says in one sentence why the kernel will not have it.
-pub(crate) fn load(config: &Config) -> Result<Scheduler, Finding> {
+fn load(config: &Config) -> Result<Scheduler, Finding> {
     Scheduler::load(config).map_err(|error| {
         let kernel = Host::examine().kernel;
-        if host::has_malformed_btf() {
+        if config.mode != Mode::Observe && host::has_malformed_btf() {
             let cause = format!(
                 "this kernel ({kernel}) has malformed BTF for sched_ext's functions, so no scheduler loads on it"
             );
@@ -168,23 +197,35 @@ fn warnings() -> Vec<Finding> {
 /// Examines the host and the config, and has the kernel verify the scheduler. Attaches nothing.
 pub fn examine(config: Option<&Path>) -> Report {
     let host = Host::examine();
-    let mut obstacles = obstacles(&host);
-    let config = Config::load(config).unwrap_or_else(|error| {
+    let loaded = Config::load(config);
+    let mut config = loaded.as_ref().cloned().unwrap_or_default();
+    let (mut obstacles, mut warnings) = (obstacles_to(config.mode, &host), warnings());
+    if let Err(error) = loaded {
         obstacles.push(finding(
             "config",
             "the config cannot be used",
             error.to_string(),
         ));
-        Config::default()
-    });
-    if host.has_sched_ext && host.has_btf && host.is_privileged && host.cpu_count <= MAX_RINGS {
-        obstacles.extend(load(&config).err());
+    }
+    let has_kernel = host.has_btf && (host.has_sched_ext || config.mode != Mode::Enforce);
+    if has_kernel && host.is_privileged && host.cpu_count <= MAX_RINGS {
+        match load_for_mode(&mut config) {
+            Ok((_, why_it_observes)) => warnings.extend(why_it_observes),
+            Err(obstacle) => obstacles.push(obstacle),
+        }
+    }
+    if config.mode == Mode::Observe {
+        warnings.push(finding(
+            "observe",
+            "Aegis would only observe, and protect nothing",
+            "set `mode = \"enforce\"` to protect",
+        ));
     }
     Report {
         ready: obstacles.is_empty(),
         kernel: host.kernel,
         obstacles,
-        warnings: warnings(),
+        warnings,
     }
 }
 
@@ -223,6 +264,20 @@ mod tests {
             host.distribution = Default::default();
         });
         assert!(elsewhere[0].ends_with("CONFIG_SCHED_CLASS_EXT=y"));
+    }
+
+    #[test]
+    fn observing_needs_btf_and_root_but_no_sched_ext() {
+        let host = Host {
+            scheduler: Some("lavd".into()),
+            isolated_cpus: vec![1],
+            ..Host::default()
+        };
+        let checks: Vec<_> = obstacles_to(Mode::Observe, &host)
+            .iter()
+            .map(|one| one.check)
+            .collect();
+        assert_eq!(checks, ["btf", "privileges", "bpffs"]);
     }
 
     #[test]

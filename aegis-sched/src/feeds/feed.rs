@@ -15,6 +15,7 @@ use super::probes::Probes;
 use super::rings::Rings;
 use super::{Consumer, Origin};
 use crate::config::OnStall;
+use crate::record::Epoch;
 use crate::skeleton::{load, store, types};
 
 /// A feed is not healthy for this long after a drop.
@@ -28,6 +29,7 @@ const SILENT: u32 = 2;
 /// A registered collector.
 pub struct Feed {
     pub identity: Identity,
+    pub epoch: Epoch,
     pub origin: Origin,
     pub consumer: Consumer,
     pub publisher: Option<OwnedFd>,

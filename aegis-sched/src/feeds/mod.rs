@@ -2,6 +2,7 @@
 
 mod consumer;
 mod counters;
+mod epoch;
 mod feed;
 mod map_btf;
 mod marks;
@@ -147,6 +148,8 @@ impl Feeds {
         let is_attached = scheduler.is_attached();
         let verb = if is_attached {
             "protecting"
+        } else if scheduler.is_observer {
+            "observing"
         } else {
             "not yet protecting"
         };
@@ -164,7 +167,12 @@ impl Feeds {
         self.count_unprotected();
         let feed = self.by_slot.remove(&slot)?;
         self.release(scheduler, slot, &feed);
-        info!("no longer protecting {feed}: {why}");
+        let verb = if scheduler.is_observer {
+            "observing"
+        } else {
+            "protecting"
+        };
+        info!("no longer {verb} {feed}: {why}");
         self.reloading.add(feed.consumer);
         self.give_roles(scheduler, []);
         Some(feed.origin)
@@ -262,6 +270,7 @@ fn build(scheduler: &Scheduler, slot: usize, candidate: Candidate) -> Result<Fee
         (Source::Live { .. }, None) => (KIND_LIVE, None),
         (Source::Published { .. }, _) => (KIND_PUBLISHED, None),
     };
+    let epoch = epoch::of(&offer.registration, consumer.pid, &rings);
     let identity = Identity {
         name: offer.registration.name,
         kind,
@@ -277,6 +286,7 @@ fn build(scheduler: &Scheduler, slot: usize, candidate: Candidate) -> Result<Fee
         history: History::new(),
         probes: Probes::default(),
         identity,
+        epoch,
         origin,
         consumer,
         publisher,

@@ -76,7 +76,7 @@ impl Queue {
             registration: Registration {
                 // A queue holds events, and the largest takes one place like any other.
                 largest_write_bytes: Some((capacity_bytes / 4096) as u32),
-                ..Registration::new(&description.queue_name(), source)
+                ..Registration::new(description.queue_name(), source)
             },
             capacity_bytes,
             pid,

@@ -1,12 +1,13 @@
 //! Loads the BPF scheduler, attaches it, and reads its state.
 
+mod figures;
+
 use std::collections::BTreeSet;
 use std::ffi::CStr;
 use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::time::Duration;
 
-use aegis_feed::status::{DomainStatus, Level, QueueStatus, Status};
 use aegis_feed::text::printable;
 use anyhow::{Context, Result, anyhow};
 use libbpf_rs::btf::Btf;
@@ -14,8 +15,8 @@ use libbpf_rs::skel::{OpenSkel, SkelBuilder};
 use libbpf_rs::{Link, MapCore, MapFlags, ProgramInput};
 use nix::libc;
 
-use crate::config::{Config, OnStall, Policy};
-use crate::skeleton::{AegisSkel, AegisSkelBuilder, load, store, types};
+use crate::config::{Config, Mode, OnStall, Policy};
+use crate::skeleton::{AegisSkel, AegisSkelBuilder, OpenAegisSkel, load, store, types};
 use crate::{kernel_btf, kernel_log, topology};
 
 /// `enum role` in `bpf/roles.h`.
@@ -50,6 +51,8 @@ pub struct Scheduler {
     waits: Vec<Duration>,
     primary_bound: Duration,
     critical_cgroups: BTreeSet<u64>,
+    /// Only the programs that look at the rings are loaded.
+    pub is_observer: bool,
 }
 
 fn nanos(time: Duration) -> u64 {
@@ -119,6 +122,24 @@ fn explained(error: libbpf_rs::Error) -> anyhow::Error {
     kernel_log::take_first_warning().map_or_else(|| error.into(), |warning| anyhow!(warning))
 }
 
+fn choose_programs(open: &mut OpenAegisSkel<'_>, is_observer: bool) -> Result<()> {
+    for mut program in open.open_object_mut().progs_mut() {
+        let name = program.name().to_string_lossy();
+        let is_wanted = name == "aegis_locate" || name.starts_with("aegis_observe") == is_observer;
+        program.set_autoload(is_wanted);
+    }
+    if is_observer {
+        return Ok(open.maps.aegis.set_autocreate(false)?);
+    }
+    let btf = Btf::from_vmlinux()?;
+    let ops = open.struct_ops.aegis_mut();
+    ops.flags = kernel_btf::enqueue_last_flag(&btf)?;
+    if !kernel_btf::has_cgroup_callbacks(&btf) {
+        (ops.cgroup_init, ops.cgroup_exit) = (std::ptr::null_mut(), std::ptr::null_mut());
+    }
+    Ok(())
+}
+
 impl Scheduler {
     /// Has the kernel verify the scheduler. Nothing is attached.
     pub fn load(config: &Config) -> Result<Self> {
@@ -129,13 +150,8 @@ impl Scheduler {
         let rodata = open.maps.rodata_data.as_deref_mut();
         let settings = &mut rodata.context("the scheduler has no settings")?.settings;
         write_settings(settings, config, &domains);
-        let btf = Btf::from_vmlinux()?;
-        let ops = open.struct_ops.aegis_mut();
-        ops.flags = kernel_btf::enqueue_last_flag(&btf)?;
-        if !kernel_btf::has_cgroup_callbacks(&btf) {
-            (ops.cgroup_init, ops.cgroup_exit) = (std::ptr::null_mut(), std::ptr::null_mut());
-        }
-        drop(btf);
+        let is_observer = config.mode == Mode::Observe;
+        choose_programs(&mut open, is_observer)?;
         Ok(Self {
             links: Vec::new(),
             skel: open.load().map_err(explained)?,
@@ -148,12 +164,30 @@ impl Scheduler {
                 config.primary_bound
             },
             critical_cgroups: BTreeSet::new(),
+            is_observer,
         })
     }
 
-    /// Takes over from the default scheduler.
+    fn observe(&mut self) -> Result<()> {
+        self.set_guard(false);
+        let programs = &self.skel.progs;
+        let started = programs
+            .aegis_observe_start
+            .test_run(ProgramInput::default())?;
+        anyhow::ensure!(
+            started.return_value == 0,
+            "the kernel has no memory for a timer"
+        );
+        self.links = vec![programs.aegis_observe_call.attach().map_err(explained)?];
+        Ok(())
+    }
+
+    /// Takes over from the default scheduler, or starts to observe.
     pub fn attach(&mut self) -> Result<()> {
         kernel_log::capture();
+        if self.is_observer {
+            return self.observe();
+        }
         store(&mut self.state_mut().exit_report.kind, 0);
         let mut hook = self
             .skel
@@ -196,13 +230,13 @@ impl Scheduler {
     }
 
     pub fn is_attached(&self) -> bool {
-        !self.links.is_empty() && load(&self.state().exit_report.kind) == 0
+        !self.is_observer && !self.links.is_empty() && load(&self.state().exit_report.kind) == 0
     }
 
     /// Why the kernel has detached the scheduler, if it has.
     pub fn exit(&self) -> Option<Exit> {
         let report = &self.state().exit_report;
-        (!self.links.is_empty() && !self.is_attached()).then(|| Exit {
+        (!self.links.is_empty() && load(&report.kind) != 0).then(|| Exit {
             is_sysrq: load(&report.is_sysrq) != 0,
             reason: [lines_of(&report.reason), lines_of(&report.message)]
                 .concat()
@@ -250,7 +284,8 @@ impl Scheduler {
     }
 
     pub fn set_guard(&mut self, is_on: bool) {
-        store(&mut self.state_mut().host.is_unguarded, (!is_on).into());
+        let is_unguarded = !is_on || self.is_observer;
+        store(&mut self.state_mut().host.is_unguarded, is_unguarded.into());
     }
 
     /// Says which cgroups keep a budget at the red mark.
@@ -264,50 +299,5 @@ impl Scheduler {
         }
         self.critical_cgroups = ids;
         Ok(())
-    }
-
-    /// The scheduler's part of the status.
-    pub fn status(&self) -> Status {
-        let state = self.state();
-        let cpus = |numbers: &[u32]| -> Vec<types::cpu> {
-            let of = |&cpu: &u32| load(&state.cpus[cpu as usize]);
-            numbers.iter().map(of).collect()
-        };
-        let all = cpus(&self.domains.concat());
-        let turns_from = |queue: usize| all.iter().map(|cpu| cpu.picks[queue]).sum();
-        let seconds = |ns: &u64| Duration::from_nanos(load(ns)).as_secs_f64();
-        let queues = self
-            .waits
-            .iter()
-            .zip(1..)
-            .map(|(&wait, queue)| QueueStatus {
-                wait_ns: nanos(wait),
-                turns: turns_from(queue),
-            });
-        let domains = self.domains.iter().map(|numbers| DomainStatus {
-            cpus: numbers.clone(),
-            turns: cpus(numbers).iter().flat_map(|cpu| cpu.picks).sum(),
-        });
-        Status {
-            attached: self.is_attached(),
-            guard: match load(&state.host.level) {
-                0 => Level::Open,
-                1 => Level::Hold,
-                2 => Level::Amber,
-                _ => Level::Red,
-            },
-            hold_s: seconds(&state.host.hold_ns),
-            red_s: seconds(&state.host.red_ns),
-            holds: all.iter().map(|cpu| cpu.holds).sum(),
-            throttles: all.iter().map(|cpu| cpu.throttles).sum(),
-            overdue_turns: turns_from(types::queue::QUEUE_OVERDUE.0 as usize),
-            early_turns: all.iter().map(|cpu| cpu.early_picks).sum(),
-            inferences: all.iter().map(|cpu| cpu.inferences).sum(),
-            inferences_saved: all.iter().map(|cpu| cpu.inferences_saved).sum(),
-            recording: load(&state.learning.is_recording) != 0,
-            queues: queues.collect(),
-            domains: domains.collect(),
-            ..Status::default()
-        }
     }
 }

@@ -1,0 +1,119 @@
+//! `aegis report`: whether the log is whole for a period.
+
+mod gaps;
+mod html;
+mod text;
+mod times;
+mod verdict;
+mod words;
+
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use aegis_sched::record::{self, Contents};
+use anyhow::{Context, Result, bail, ensure};
+use jiff::tz::TimeZone;
+
+use crate::output;
+use verdict::{Report, Verdict};
+
+/// A running daemon writes once a second. A record that is further behind has none.
+const LONGEST_LAG_MS: u64 = 4000;
+
+#[derive(clap::Args)]
+pub struct Flags {
+    /// The start: a time ago such as 8h, a local time such as "2026-12-24 22:00", or RFC 3339
+    #[arg(
+        long,
+        value_name = "TIME",
+        default_value = "24h",
+        allow_hyphen_values = true
+    )]
+    since: String,
+    /// The end
+    #[arg(
+        long,
+        value_name = "TIME",
+        default_value = "now",
+        allow_hyphen_values = true
+    )]
+    until: String,
+    /// Judge only this collector. Give it again for another
+    #[arg(long, value_name = "NAME", value_parser = collector_name)]
+    collector: Vec<String>,
+    /// Read a copy of a host's /var/lib/aegis/record
+    #[arg(long, value_name = "FOLDER")]
+    record: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// Print one HTML page, with a timeline
+    #[arg(long, conflicts_with = "json")]
+    html: bool,
+}
+
+fn collector_name(name: &str) -> Result<String, &'static str> {
+    let is_valid = aegis_feed::text::is_feed_name(name);
+    is_valid
+        .then(|| name.into())
+        .ok_or("a collector is named by 1 to 31 letters, digits, `-` or `_`")
+}
+
+/// Gives a running daemon the time to write the end of the period.
+fn read_own(until_ms: u64) -> Result<Contents> {
+    loop {
+        let contents = match record::read(Path::new(record::DIR)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Contents::default(),
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+                bail!("only root may read {}; run this as root", record::DIR)
+            }
+            read => read.with_context(|| format!("cannot read {}", record::DIR))?,
+        };
+        let written_ms = contents
+            .entries
+            .iter()
+            .map(|entry| entry.to_ms)
+            .max()
+            .unwrap_or(0);
+        if written_ms >= until_ms || record::now_ms() >= written_ms + LONGEST_LAG_MS {
+            return Ok(contents);
+        }
+        std::thread::sleep(Duration::from_millis(400));
+    }
+}
+
+pub fn run(flags: &Flags) -> Result<ExitCode> {
+    let (now_ms, zone) = (record::now_ms(), TimeZone::system());
+    let since_ms = times::parse(&flags.since, now_ms, &zone).context("--since")?;
+    let until_ms = times::parse(&flags.until, now_ms, &zone)
+        .context("--until")?
+        .min(now_ms);
+    ensure!(
+        since_ms < until_ms,
+        "the period is empty: --since is {}, and it ends at {}",
+        times::show(since_ms, &zone),
+        times::show(until_ms, &zone)
+    );
+    let (contents, host) = match &flags.record {
+        Some(folder) => (
+            record::read(folder).with_context(|| format!("cannot read {}", folder.display()))?,
+            folder.display().to_string(),
+        ),
+        None => (
+            read_own(until_ms)?,
+            nix::sys::utsname::uname()?.nodename().display().to_string(),
+        ),
+    };
+    let report = Report::of(&contents, host, (since_ms, until_ms), &flags.collector);
+    match flags.html {
+        true => output::print(false, &(), html::page(&report, &zone))?,
+        false => output::print(flags.json, &report, text::Text(&report, &zone))?,
+    }
+    Ok(match report.verdict {
+        Verdict::Whole => ExitCode::SUCCESS,
+        Verdict::Unproven => 3.into(),
+        Verdict::Incomplete => 4.into(),
+    })
+}

@@ -1,0 +1,139 @@
+//! The phrases that the text and the page share. Other users' names come out printable.
+
+use aegis_feed::status::Producer;
+use aegis_feed::text::printable;
+use aegis_sched::record::Cause;
+use jiff::tz::TimeZone;
+
+use super::gaps::Gap;
+use super::times;
+use super::verdict::{Collector, Flood, Report, Verdict};
+
+pub fn headline(verdict: Verdict) -> &'static str {
+    match verdict {
+        Verdict::Whole => {
+            "The log is whole: every collector was protected throughout, and dropped nothing."
+        }
+        Verdict::Unproven => {
+            "The log is NOT proven whole: there are gaps, though no event is known to be lost."
+        }
+        Verdict::Incomplete => "The log is NOT whole: events were lost.",
+    }
+}
+
+pub fn period(report: &Report, zone: &TimeZone) -> String {
+    let [since, until] = [report.since_ms, report.until_ms].map(|ms| times::show(ms, zone));
+    format!("{}, from {since} to {until}", printable(&report.host))
+}
+
+fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+pub fn summary(collector: &Collector) -> String {
+    let gaps = counted(collector.gaps.len() as u64, "gap");
+    let gaps = format!(
+        "{gaps}, {} in all",
+        times::length((collector.gap_s * 1000.0).round() as u64)
+    );
+    let lost = collector
+        .gaps
+        .iter()
+        .map(Gap::lost)
+        .fold(0, u64::saturating_add);
+    match collector.verdict {
+        Verdict::Whole => "whole".into(),
+        Verdict::Unproven => format!("unproven; {gaps}"),
+        Verdict::Incomplete => format!(
+            "incomplete; {} known to be lost; {gaps}",
+            counted(lost, "event")
+        ),
+    }
+}
+
+fn cause(cause: Cause) -> &'static str {
+    match cause {
+        Cause::NotRunning => "Aegis was not running, or has no record",
+        Cause::NoFeed => "the collector was not running, or not yet found",
+        Cause::Observing => "Aegis only observed",
+        Cause::Off => "Aegis was switched off",
+        Cause::Detached => "the scheduler was not attached",
+        Cause::Unguarded => "the paper policy has no guard",
+        Cause::Stalled => "its consumer stalled",
+        Cause::Silent => "its feed was silent",
+        Cause::RingFull => "a ring was full",
+        Cause::OtherDrops => "it dropped events for its own reasons",
+        Cause::Missed => "the kernel skipped its probes",
+        Cause::Uncounted => "its drops cannot be read",
+        Cause::Unknown => "a cause that this release does not know",
+    }
+}
+
+pub fn causes(gap: &Gap) -> String {
+    gap.causes
+        .iter()
+        .map(|&one| cause(one))
+        .collect::<Vec<_>>()
+        .join("; then ")
+}
+
+pub fn losses(gap: &Gap) -> String {
+    let mut parts = vec![match gap.drops {
+        None => "drops unknown".into(),
+        Some(drops) if gap.is_counted => counted(drops, "drop"),
+        Some(drops) => format!("{}, and more that are unknown", counted(drops, "drop")),
+    }];
+    parts.extend((gap.other_drops > 0).then(|| counted(gap.other_drops, "other drop")));
+    parts.extend((gap.recursion_misses > 0).then(|| counted(gap.recursion_misses, "missed event")));
+    parts.extend(
+        gap.reaches_outside
+            .then(|| "perhaps outside the period".into()),
+    );
+    parts.join(", ")
+}
+
+pub fn hold(flood: &Flood) -> String {
+    match flood.fact.held_s {
+        Some(seconds) => format!("its tasks were held for {seconds:.1} s in all"),
+        None => "not slowed".into(),
+    }
+}
+
+pub fn producer(producer: &Producer) -> String {
+    let cgroup = producer
+        .cgroup
+        .as_deref()
+        .unwrap_or("a cgroup that has gone");
+    let kind = if producer.real_time {
+        ", real-time and so not slowed"
+    } else {
+        ""
+    };
+    printable(&format!(
+        "{} (pid {}{kind}) in {cgroup}",
+        producer.name, producer.pid
+    ))
+}
+
+/// What else a reader must know.
+pub fn notes(report: &Report, zone: &TimeZone) -> Vec<String> {
+    let mut notes = Vec::new();
+    match report.record_begins_ms {
+        None => notes.push("There is no record: Aegis has not run on this host.".into()),
+        Some(ms) if ms > report.since_ms => {
+            notes.push(format!("The record begins at {}.", times::show(ms, zone)))
+        }
+        Some(_) => {}
+    }
+    notes.extend(
+        report
+            .collectors
+            .is_empty()
+            .then(|| "No collector was seen, so the whole period is a gap.".into()),
+    );
+    let unreadable = counted(report.unreadable_entries, "line");
+    notes.extend((report.unreadable_entries > 0).then(|| {
+        format!("{unreadable} of the record could not be read. That time counts as a gap.")
+    }));
+    notes
+}

@@ -1,0 +1,127 @@
+//! Serves metrics, health and readiness, from the daemon's latest look.
+
+mod http;
+mod page;
+
+use std::net::{SocketAddr, TcpListener};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use aegis_feed::status::{Activity, Status};
+use anyhow::{Context, Result};
+
+use http::Response;
+
+const PERIOD: Duration = Duration::from_secs(1);
+/// With no newer look, the daemon is stuck, and old figures must not pass for current ones.
+const STALE_TIME: Duration = Duration::from_secs(15);
+const UNAVAILABLE: &str = "503 Service Unavailable";
+
+struct Look {
+    at: Instant,
+    status: Status,
+    activity: Activity,
+}
+
+type Latest = Mutex<Option<Arc<Look>>>;
+
+pub struct Metrics(Arc<Latest>);
+
+fn latest(shared: &Latest) -> Option<Arc<Look>> {
+    shared
+        .lock()
+        .unwrap_or_else(PoisonError::into_inner)
+        .clone()
+}
+
+fn answer(path: &str, look: Option<&Look>) -> Response {
+    let Some(Look {
+        status, activity, ..
+    }) = look.filter(|look| look.at.elapsed() < STALE_TIME)
+    else {
+        return (UNAVAILABLE, "the daemon is starting, or stuck\n".into());
+    };
+    let why = status
+        .detached_because
+        .as_deref()
+        .unwrap_or("it is not attached");
+    match path {
+        "/metrics" => match page::render(status, activity) {
+            Ok(page) => ("200 OK", page),
+            Err(error) => ("500 Internal Server Error", format!("{error}\n")),
+        },
+        "/healthz" => ("200 OK", "running\n".into()),
+        "/readyz" if status.attached => ("200 OK", "attached\n".into()),
+        "/readyz" if status.observing => ("200 OK", format!("only observing: {why}\n")),
+        "/readyz" => (UNAVAILABLE, format!("{why}\n")),
+        _ => (
+            "404 Not Found",
+            "try /metrics, /healthz or /readyz\n".into(),
+        ),
+    }
+}
+
+impl Metrics {
+    pub fn serve(address: SocketAddr) -> Result<Self> {
+        let listener = TcpListener::bind(address)
+            .with_context(|| format!("cannot serve metrics on {address}"))?;
+        listener.set_nonblocking(true)?;
+        let shared = Arc::new(Latest::default());
+        let read = shared.clone();
+        let serve = move || http::serve(&listener, |path| answer(path, latest(&read).as_deref()));
+        std::thread::Builder::new()
+            .name("aegis-metrics".into())
+            .spawn(serve)?;
+        Ok(Self(shared))
+    }
+
+    /// Takes a new look, if one is due.
+    pub fn update(&self, status: Status, activity: impl FnOnce() -> Activity) {
+        if latest(&self.0).is_none_or(|look| look.at.elapsed() >= PERIOD) {
+            let look = Look {
+                at: Instant::now(),
+                status,
+                activity: activity(),
+            };
+            *self.0.lock().unwrap_or_else(PoisonError::into_inner) = Some(Arc::new(look));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn codes(age: Duration, status: Status) -> [&'static str; 3] {
+        let look = Look {
+            at: Instant::now() - age,
+            status,
+            activity: Activity::default(),
+        };
+        ["/metrics", "/healthz", "/readyz"].map(|path| &answer(path, Some(&look)).0[..3])
+    }
+
+    #[test]
+    fn a_daemon_is_ready_while_it_does_what_its_mode_says_and_a_stuck_one_serves_nothing() {
+        let attached = Status {
+            attached: true,
+            ..Status::default()
+        };
+        assert_eq!(codes(Duration::ZERO, attached.clone()), ["200"; 3]);
+        assert_eq!(
+            codes(
+                Duration::ZERO,
+                Status {
+                    observing: true,
+                    ..Status::default()
+                }
+            ),
+            ["200"; 3]
+        );
+        assert_eq!(
+            codes(Duration::ZERO, Status::default()),
+            ["200", "200", "503"]
+        );
+        assert_eq!(codes(STALE_TIME, attached), ["503"; 3]);
+    }
+}

@@ -1,0 +1,49 @@
+groups:
+  - name: aegis
+    rules:
+      - alert: AegisDown
+        expr: up{job=~".*aegis.*"} == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: Aegis does not answer, so its collectors may be unprotected.
+      - alert: AegisNotAttached
+        expr: aegis_scheduler_attached == 0 and aegis_observing == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: The scheduler is not attached. See aegis status.
+      - alert: AegisHasNoCollector
+        expr: aegis_collectors == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: Aegis has found no collector.
+      - alert: AegisCollectorUnprotected
+        expr: aegis_collector_protected == 0 and ignoring (collector, slot) aegis_scheduler_attached == 1
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: A collector has stalled, is silent, or keeps dropping events.
+      - alert: AegisEventsLost
+        expr: increase(aegis_collector_drops_total[10m]) > 0 or increase(aegis_collector_recursion_misses_total[10m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: A collector has lost events. See aegis report.
+      - alert: AegisEjected
+        expr: increase(aegis_scheduler_ejections_total[10m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: The kernel has ejected the scheduler. Its dump is in /var/lib/aegis/ejections.
+      - alert: AegisLongFlood
+        expr: aegis_flood_ongoing == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: A flood has lasted for five minutes. See aegis top.
+      - alert: AegisRingsUndersized
+        expr: aegis_collector_rings_undersized == 1
+        for: 5m
+        labels: { severity: info }
+        annotations:
+          summary: One burst can overflow a ring. aegis status gives the size that it needs.
