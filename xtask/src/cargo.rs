@@ -16,7 +16,7 @@ pub enum Profile {
     Release,
 }
 
-/// A program's name in the guest, and where it was built.
+/// The name of a program or a folder in the guest's `/job/bin`, and where it is here.
 pub type Program = (String, PathBuf);
 
 /// The root of the checkout.

@@ -31,6 +31,8 @@ pub struct Machine {
     pub cpus: u32,
     pub sockets: u32,
     pub boot_options: &'static str,
+    /// Whether its first process is systemd.
+    pub has_systemd: bool,
 }
 
 impl Default for Machine {
@@ -40,6 +42,7 @@ impl Default for Machine {
             cpus: 4,
             sockets: 1,
             boot_options: "",
+            has_systemd: false,
         }
     }
 }
@@ -65,7 +68,12 @@ fn prepare_job(tree: &Tree, programs: &[Program], command: &str) -> Result<()> {
     fs::write(job.join("command"), command)?;
     fs::write(job.join("init"), include_str!("../guest/init.sh"))?;
     for (name, path) in programs {
-        fs::copy(path, job.join("bin").join(name))?;
+        process::run(
+            Command::new("cp")
+                .arg("-r")
+                .arg(path)
+                .arg(job.join("bin").join(name)),
+        )?;
     }
     for (outside, folder) in outside::named()? {
         let mut copy = Command::new("cp");
@@ -90,6 +98,7 @@ fn boot(
         cpus,
         sockets,
         boot_options,
+        has_systemd,
         ..
     } = machine;
     let mut arguments: Vec<String> = accelerator.iter().map(|&word| word.into()).collect();
@@ -102,7 +111,7 @@ fn boot(
         // The other clocks are very slow to read under emulation.
         format!(
             "console=ttyS0 quiet loglevel=4 panic=-1 tsc=reliable root=root rootfstype=virtiofs rw \
-             init=/job/init {boot_options}"
+             init=/job/init AEGIS_SYSTEMD={has_systemd} {boot_options}"
         ),
     ]);
     let mut qemu = tree.command(include_str!("../guest/boot.sh"), &arguments);

@@ -4,6 +4,7 @@ mod cargo;
 mod guest;
 mod kernel;
 mod outside;
+mod package;
 mod process;
 mod setup;
 mod suite;
@@ -18,6 +19,7 @@ use clap::{Parser, Subcommand};
 use cargo::Profile;
 use guest::Machine;
 use kernel::Kernel;
+use package::Arch;
 
 /// Each task first installs what it lacks, and says so.
 #[derive(Parser)]
@@ -40,6 +42,12 @@ enum Task {
         full: bool,
         /// Run only the guest's tests whose names contain one of these
         filters: Vec<String>,
+    },
+    /// Make a .deb, an .rpm and a tarball, in target/package
+    Package {
+        /// For which machines
+        #[arg(long, value_enum, default_values_t = [Arch::X86_64, Arch::Aarch64])]
+        arch: Vec<Arch>,
     },
     /// Run a benchmark. By default, a sustained flood with and without Aegis
     Bench {
@@ -112,6 +120,7 @@ fn train(collector: &str) -> Result<()> {
 fn execute(task: Task) -> Result<()> {
     match task {
         Task::Setup => setup::host(),
+        Task::Package { arch } => package::make(&arch),
         Task::Demo => run_rig("demo"),
         Task::Bench { name } => run_rig(name.as_deref().unwrap_or("bench")),
         Task::Soak { minutes } => {

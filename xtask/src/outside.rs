@@ -1,11 +1,11 @@
-//! Collectors that Debian does not package. Their tests are opt-in: you bring the program.
+//! Programs that Debian does not package. Their tests are opt-in: you bring the program.
 
 use std::env;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 
-/// A collector that an environment variable may name.
+/// A program that an environment variable may name.
 #[derive(Clone, Copy, Debug)]
 pub struct Outside {
     /// The guest has a copy of its folder at `/job/<name>`.
@@ -39,6 +39,13 @@ pub const TETRAGON: Outside = Outside {
     packages: &[],
 };
 
+pub const KUBERNETES: Outside = Outside {
+    name: "kubernetes",
+    variable: "AEGIS_TEST_KUBERNETES",
+    proof: "kube-apiserver",
+    packages: &["crun", "golang-github-containers-common", "openssl"],
+};
+
 impl Outside {
     /// Its folder, if one has been named.
     pub fn folder(&self) -> Result<Option<PathBuf>> {
@@ -59,6 +66,8 @@ impl Outside {
 /// Those that have been named, with their folders.
 pub fn named() -> Result<Vec<(Outside, PathBuf)>> {
     let with_folder = |outside: Outside| Ok(outside.folder()?.map(|folder| (outside, folder)));
-    let all = [FALCO, EAUDIT, TETRAGON].into_iter().map(with_folder);
+    let all = [FALCO, EAUDIT, TETRAGON, KUBERNETES]
+        .into_iter()
+        .map(with_folder);
     all.filter_map(Result::transpose).collect()
 }

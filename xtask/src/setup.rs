@@ -32,6 +32,13 @@ const TO_MAKE_A_TREE: &[Need] = &[
     ),
 ];
 
+const TO_PACKAGE: &[Need] = &[
+    ("clang-19", "command -v clang-19"),
+    ("lld-19", "command -v ld.lld-19"),
+    ("binutils", "command -v readelf"),
+    ("rpm", "command -v rpmbuild"),
+];
+
 fn holds(test: &str) -> bool {
     process::output(Command::new("sh").args(["-c", test])).is_ok()
 }
@@ -84,13 +91,25 @@ pub fn host() -> Result<()> {
     install(&packages)
 }
 
+/// Makes `cargo xtask package` work.
+pub fn packager() -> Result<()> {
+    let packages = missing(&[TO_PACKAGE, TO_BUILD, TO_MAKE_A_TREE].concat());
+    announce(&packages, &[]);
+    install(&packages)
+}
+
 /// Makes `cargo build` work, and a guest with each of these kernels boot.
 pub fn guest(kernels: &[Kernel]) -> Result<Tree> {
+    guest_with(kernels, &[])
+}
+
+/// The same, with more of Debian's packages in the guest.
+pub fn guest_with(kernels: &[Kernel], tools: &[&str]) -> Result<Tree> {
     ensure!(
         std::env::consts::ARCH == "x86_64",
         "the guest is x86_64, and runs what this machine builds; use an x86_64 machine"
     );
-    let mut tree = Tree::locate(kernels)?;
+    let mut tree = Tree::locate(kernels, tools)?;
     let mut packages = missing(TO_BUILD);
     if !tree.has_base() {
         packages.extend(missing(TO_MAKE_A_TREE));

@@ -7,15 +7,21 @@ use anyhow::{Result, ensure};
 use crate::cargo::{self, Profile, Program};
 use crate::guest::{self, Machine};
 use crate::kernel::Kernel;
-use crate::outside::{EAUDIT, FALCO, Outside, TETRAGON};
+use crate::outside::{EAUDIT, FALCO, KUBERNETES, Outside, TETRAGON};
+use crate::package::{self, Arch};
 use crate::{process, setup};
+
+/// What only the tests of `--full` run in the guest.
+const FULL_TOOLS: &[&str] = &["chromium", "fonts-dejavu-core", "prometheus", "rpm", "tmux"];
+/// The tests that install the packages.
+const NEED_PACKAGES: [&str; 2] = ["packages::", "kubernetes::"];
 
 /// A guest, and the starts of the names of the tests that run on it.
 struct Session {
     machine: Machine,
     tests: &'static [&'static str],
     only_in_full: bool,
-    /// It runs only if this collector has been named.
+    /// It runs only if this program has been named.
     needs: Option<Outside>,
 }
 
@@ -52,7 +58,10 @@ fn sessions() -> Vec<Session> {
                 "queues::",
             ],
         ),
-        quick(usual, &["floods::l4_", "faults::", "learning::"]),
+        quick(
+            usual,
+            &["floods::l4_", "faults::", "learning::", "report::"],
+        ),
         quick(
             usual,
             &["activation::", "eaudit::", "plugin::", "plugin_floods::"],
@@ -74,7 +83,10 @@ fn sessions() -> Vec<Session> {
                 "described::the_",
             ],
         ),
-        quick(on(Kernel::Stock), &["refusals::without_sched_ext"]),
+        quick(
+            on(Kernel::Stock),
+            &["refusals::without_sched_ext", "observe::"],
+        ),
         quick(on(Kernel::BadBtf), &["refusals::with_malformed_btf"]),
         quick(isolated, &["refusals::with_isolcpus"]),
         full(
@@ -105,6 +117,15 @@ fn sessions() -> Vec<Session> {
         ),
         full(usual, &["described::three_"]),
         full(on(Kernel::V6_12), &["kernel_module::"]),
+        full(usual, &["monitoring::", "observe::"]),
+        full(
+            Machine {
+                has_systemd: true,
+                ..usual
+            },
+            &["packages::"],
+        ),
+        opt_in(KUBERNETES, &["kubernetes::"]),
         opt_in(TETRAGON, &["real_tetragon::"]),
         opt_in(FALCO, &["real_falco::"]),
         opt_in(EAUDIT, &["real_eaudit::"]),
@@ -119,9 +140,12 @@ fn sessions() -> Vec<Session> {
         [Kernel::V6_12, Kernel::V7_3],
         [Kernel::V6_16, Kernel::V6_19, Kernel::V7_0],
     );
-    sessions.extend(
-        ends.map(|kernel| full(on(kernel), &["any_kernel::", "any_host::", "cgroups::f8_"])),
-    );
+    sessions.extend(ends.map(|kernel| {
+        full(
+            on(kernel),
+            &["any_kernel::", "any_host::", "cgroups::f8_", "observe::"],
+        )
+    }));
     sessions.extend(between.map(|kernel| full(on(kernel), &["any_kernel::"])));
     sessions
 }
@@ -166,12 +190,12 @@ pub fn run(full: bool, filters: &[String]) -> Result<()> {
         .iter()
         .map(|session| session.machine.kernel)
         .collect();
-    let tree = setup::guest(&kernels)?;
+    let tree = setup::guest_with(&kernels, if full { FULL_TOOLS } else { &[] })?;
     if filters.is_empty() {
         run_on_host()?;
     }
 
-    let programs = cargo::programs(Profile::Dev)?;
+    let mut programs = cargo::programs(Profile::Dev)?;
     let mut names = test_names(&programs)?;
     for name in &names {
         ensure!(
@@ -181,6 +205,16 @@ pub fn run(full: bool, filters: &[String]) -> Result<()> {
         );
     }
     names.retain(|name| filters.is_empty() || filters.iter().any(|part| name.contains(part)));
+
+    if full
+        && names
+            .iter()
+            .any(|name| NEED_PACKAGES.iter().any(|start| name.starts_with(start)))
+    {
+        package::make(&[Arch::X86_64])?;
+        programs.push(("packages".into(), package::folder()));
+        programs.push(("packaging".into(), cargo::workspace().join("packaging")));
+    }
 
     let (mut booted, mut failed) = (0, Vec::new());
     for session in sessions {

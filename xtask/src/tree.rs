@@ -109,7 +109,7 @@ pub struct Tree {
 }
 
 /// The host's own Debian mirror, if it has one.
-fn mirror() -> String {
+pub fn mirror() -> String {
     let mut apt = Command::new("apt-get");
     apt.args([
         "indextargets",
@@ -123,8 +123,9 @@ fn mirror() -> String {
 }
 
 impl Tree {
-    pub fn locate(kernels: &[Kernel]) -> Result<Self> {
+    pub fn locate(kernels: &[Kernel], more_tools: &[&str]) -> Result<Self> {
         let mut stages = vec![Stage::collector(), Stage::packages("tools", TOOLS)];
+        stages.extend((!more_tools.is_empty()).then(|| Stage::packages("more-tools", more_tools)));
         for (outside, _) in outside::named()? {
             if !outside.packages.is_empty() {
                 stages.push(Stage::packages(outside.name, outside.packages));

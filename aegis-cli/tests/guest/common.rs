@@ -202,3 +202,61 @@ pub fn pins() -> Vec<PathBuf> {
     let entries = fs::read_dir(aegis_feed::PIN_DIR).into_iter().flatten();
     entries.map(|entry| entry.unwrap().path()).collect()
 }
+
+/// What a command that must succeed prints.
+pub fn output_of(command: &mut Command) -> String {
+    let mut child = Child::spawn(command).unwrap();
+    child.finish().unwrap();
+    child.output().unwrap()
+}
+
+pub fn shell(script: &str) -> String {
+    output_of(Command::new("sh").args(["-ec", script]))
+}
+
+/// The status and the body of a page on the guest's own loopback, once something listens.
+pub fn http_get(port: u16, path: &str) -> (u16, String) {
+    let get = || {
+        let url = format!("http://127.0.0.1:{port}{path}");
+        let output = Command::new("curl")
+            .args(["-sg", "-w", "%{http_code}", &url])
+            .output()?;
+        let mut body = String::from_utf8(output.stdout)?;
+        let code = body.split_off(body.len() - 3).parse()?;
+        Ok(output.status.success().then_some((code, body)))
+    };
+    wait_for("a server", get).unwrap()
+}
+
+/// The exit status and the JSON of `aegis report`, from a time in the record's clock.
+pub fn report_since(since_ms: u64, collector: &str) -> (i32, serde_json::Value) {
+    let since = jiff::Timestamp::from_millisecond(since_ms as i64)
+        .unwrap()
+        .to_string();
+    let output = aegis(&[
+        "report",
+        "--json",
+        "--since",
+        &since,
+        "--collector",
+        collector,
+    ])
+    .output()
+    .unwrap();
+    (output.status.code().unwrap(), json_of(&output))
+}
+
+/// Quotes, markup and an escape code, in the 15 bytes of a process's name.
+pub const ODD_NAME: &str = "\"'<b>x\x1b[2J&\\";
+
+/// A flood by a program of that name, in a cgroup of that name.
+pub fn start_odd_flood() -> (Child, Cgroup) {
+    let (cgroup, program) = (Cgroup::new(ODD_NAME), format!("/tmp/{ODD_NAME}"));
+    let _ = std::os::unix::fs::symlink("/job/bin/aegis-rig", &program);
+    (
+        Flood::endless(16)
+            .start_from(cgroup.command(&program))
+            .unwrap(),
+        cgroup,
+    )
+}

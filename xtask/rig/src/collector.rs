@@ -166,14 +166,19 @@ impl Collector {
 
     /// The collector that a process, or one of its descendants, has open now.
     pub fn of(child: Child) -> Result<Self> {
+        let pids = child.group()?;
+        Self::among(child, pids)
+    }
+
+    /// The first of these processes that is a collector. Its output goes to the child's.
+    pub fn among(child: Child, pids: Vec<u32>) -> Result<Self> {
         let maps = |pid: u32| {
             Some((
                 pid,
                 map_of(pid, "ringbuf_maps").or_else(|| map_of(pid, "events"))?,
             ))
         };
-        let (pid, array) = child
-            .group()?
+        let (pid, array) = pids
             .into_iter()
             .find_map(maps)
             .context("the collector has no rings")?;

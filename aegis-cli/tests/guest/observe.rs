@@ -1,0 +1,91 @@
+//! Observing, on kernels with sched_ext and without.
+
+use std::fs;
+
+use aegis_feed::status::Health;
+use aegis_rig::{Child, Collector, Flood, attached_scheduler, status_when};
+use aegis_sched::record::now_ms;
+use nix::sys::signal::Signal;
+
+use crate::common::*;
+
+fn start(mode: &str) -> Child {
+    let mut daemon = Child::spawn(&mut aegis(&["run", mode, "--metrics=127.0.0.1:9464"])).unwrap();
+    aegis_rig::wait_for("a healthy daemon", || {
+        anyhow::ensure!(daemon.is_running()?, daemon.output()?);
+        let mut curl = command_of(["curl", "-sf", "http://127.0.0.1:9464/healthz"]);
+        Ok(curl.output()?.status.success().then_some(()))
+    })
+    .unwrap();
+    daemon
+}
+
+fn stop(mut daemon: Child) -> String {
+    daemon.signal(Signal::SIGTERM).unwrap();
+    daemon.finish().unwrap();
+    assert!(pins().is_empty());
+    daemon.output().unwrap()
+}
+
+#[test]
+fn an_observer_holds_nobody_and_reports_the_fill_the_drops_and_who_floods() {
+    let collector = Collector::standin(&[]).unwrap();
+    let daemon = start("--mode=observe");
+    let found = status_when("the feed", |status| !status.feeds.is_empty()).unwrap();
+    let (began_ms, before) = (now_ms(), collector.counts().unwrap());
+    let flood = Flood::endless(8).start().unwrap();
+    let pids = flood.group().unwrap();
+    let status = status_when("the flood", |status| {
+        let is_named = status
+            .observed_flood
+            .as_ref()
+            .is_some_and(|it| pids.contains(&it.producer.pid));
+        is_named && status.feeds[0].fill > 0.9 && status.feeds[0].drops > Some(before.drops)
+    })
+    .unwrap();
+    drop(flood);
+    collector.drain().unwrap();
+    assert!(status.observing && !status.attached && attached_scheduler().is_none());
+    assert_eq!(
+        (status.holds, status.floods, status.feeds[0].health),
+        (0, 0, Health::Detached)
+    );
+    assert_eq!(aegis(&["status"]).output().unwrap().status.code(), Some(1));
+    assert!(complaint(&["train"]).contains("only observes"));
+
+    let (code, report) = report_since(began_ms, &found.feeds[0].name);
+    let (ours, drops) = (
+        &report["collectors"][0],
+        collector.counts().unwrap().since(before).drops,
+    );
+    assert_eq!(
+        (code, &ours["drops"], &ours["gaps"][0]["cause"]),
+        (4, &drops.into(), &"observing".into()),
+        "{report:#}"
+    );
+    assert!(
+        report["floods"][0]["held_s"].is_null() && report["floods"][0]["producers"][0].is_object()
+    );
+    let log = stop(daemon);
+    assert!(
+        log.contains("only observing") && !log.contains("protecting") && !log.contains("slowing"),
+        "{log}"
+    );
+}
+
+#[test]
+fn auto_attaches_where_it_can_and_elsewhere_observes_says_why_and_is_ready() {
+    let daemon = start("--mode=auto");
+    let (code, body) = http_get(9464, "/readyz");
+    let has_sched_ext = fs::exists("/sys/kernel/sched_ext").unwrap();
+    assert_eq!((code, attached_scheduler().is_some()), (200, has_sched_ext));
+    assert!(
+        body.contains(if has_sched_ext {
+            "attached"
+        } else {
+            "has no sched_ext"
+        }),
+        "{body}"
+    );
+    stop(daemon);
+}

@@ -1,0 +1,250 @@
+//! The packages, on a host that systemd runs.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
+
+use aegis_feed::status::{Health, Status};
+use aegis_feed::{Client, SOCKET_PATH};
+use aegis_rig::{Child, Collector, Flood, attached_scheduler, status_when, wait_for};
+use aegis_sched::record::now_ms;
+
+use crate::common::*;
+
+const INSTALL_DEB: &str = "dpkg -i /job/bin/packages/*.deb";
+const RPM: &str = "rpm --dbpath /tmp/rpm --nodeps";
+const FALCO_FILES: [&str; 2] = [
+    "/etc/falco/config.d/aegis.yaml",
+    "/etc/falco/rules.d/aegis_rules.yaml",
+];
+/// As in Falco's falco-modern-bpf.service.
+const CONFINEMENT: [&str; 8] = [
+    "UMask=0077",
+    "PrivateTmp=true",
+    "NoNewPrivileges=yes",
+    "ProtectHome=read-only",
+    "ProtectSystem=full",
+    "ProtectKernelTunables=true",
+    "RestrictRealtime=true",
+    "RestrictAddressFamilies=~AF_PACKET",
+];
+
+/// The guest's tree outlasts it, so this takes out whatever a test has left.
+struct Tidy;
+
+impl Drop for Tidy {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let _ = command_of(["journalctl", "--no-pager", "-n", "40"]).status();
+        }
+        let script = format!(
+            "systemctl stop collector; dpkg --purge aegis-sched; {RPM} -e aegis-sched
+             rm -rf /etc/falco /etc/aegis /usr/local/bin/falco"
+        );
+        let _ = command_of(["sh", "-c", &script]).output();
+    }
+}
+
+fn confined(words: &[String], ready: &str) -> Collector {
+    let mut output = Child::spawn(&mut command_of(["sleep", "infinity"])).unwrap();
+    let mut run = Command::new("systemd-run");
+    run.args(["--unit=collector", "--collect", "--setenv=AEGIS_GUEST=1"])
+        .args(CONFINEMENT.map(|property| format!("--property={property}")))
+        .arg(format!(
+            "--property=StandardOutput=append:/proc/{}/fd/1",
+            output.pid()
+        ))
+        .arg(format!(
+            "--property=BindReadOnlyPaths=/usr/share/falco/plugins/libaegis.so:{}",
+            aegis_rig::PLUGIN
+        ));
+    output_of(run.args(words.iter().map(|word| word.replace('$', "$$"))));
+    output.wait_for_output(ready).unwrap();
+    let pid = shell("systemctl show --value --property=MainPID collector")
+        .trim()
+        .parse()
+        .unwrap();
+    Collector::among(output, vec![pid])
+        .unwrap()
+        .capturing()
+        .unwrap()
+}
+
+fn protecting() -> Status {
+    status_when("a protected collector", Status::is_protecting).unwrap()
+}
+
+fn assert_gone() {
+    assert!(attached_scheduler().is_none() && !fs::exists(aegis_feed::PIN_DIR).unwrap());
+    assert!(Client::connect(SOCKET_PATH).is_err());
+    for file in FALCO_FILES.iter().chain(&[
+        "/usr/bin/aegis",
+        "/etc/systemd/system/sockets.target.wants/aegis.socket",
+    ]) {
+        assert!(fs::symlink_metadata(file).is_err(), "{file}");
+    }
+}
+
+#[test]
+fn the_deb_protects_a_confined_collector_and_an_upgrade_in_a_flood_is_a_gap_of_its_true_length() {
+    let _tidy = Tidy;
+    shell(INSTALL_DEB);
+    let mut collector = confined(
+        &Collector::sinsp_words(Collector::CANARIES, "%fd.name"),
+        "-- Start capture",
+    );
+    collector.prints_canaries = true;
+    protecting();
+    println!();
+    let status = assert_lossless_now(l1(&collector));
+    assert_eq!(
+        status.flood.unwrap().producer.cgroup.unwrap(),
+        "/system.slice/job.service"
+    );
+
+    let flood = Flood::endless(8).start().unwrap();
+    let (began_ms, before) = (now_ms(), collector.counts().unwrap());
+    let mut upgrade = Child::spawn(&mut command_of(["sh", "-c", INSTALL_DEB])).unwrap();
+    let time_when = |is_attached: bool| {
+        wait_for("the scheduler", || {
+            Ok((attached_scheduler().is_some() == is_attached).then(now_ms))
+        })
+    };
+    let watch = || Ok((time_when(false)?, time_when(true)?));
+    let (detached_ms, attached_ms) = aegis_rig::as_real_time(watch).unwrap();
+    upgrade.finish().unwrap();
+    drop(flood);
+    collector.drain().unwrap();
+    protecting();
+    let healthy_ms = now_ms();
+    let (code, report) = report_since(began_ms, "sinsp-example");
+    let (gaps, drops) = (
+        report["collectors"][0]["gaps"].as_array().unwrap(),
+        collector.counts().unwrap().since(before).drops,
+    );
+    let [from_ms, to_ms] = ["from_ms", "to_ms"].map(|key| gaps[0][key].as_u64().unwrap());
+    println!(
+        "    detached for {} ms; the gap starts {} ms before, and lasts {} ms",
+        attached_ms - detached_ms,
+        detached_ms.saturating_sub(from_ms),
+        to_ms - from_ms
+    );
+    assert_eq!(
+        (code, gaps.len(), &gaps[0]["cause"], &gaps[0]["drops"]),
+        (4, 1, &"not_running".into(), &drops.into()),
+        "{report:#}"
+    );
+    // It ends at the look after the collector is healthy again.
+    assert!(
+        began_ms < from_ms && attached_ms <= to_ms + 50 && to_ms <= healthy_ms,
+        "{report:#}"
+    );
+
+    let journal = shell("journalctl --unit=aegis --priority=info..info --output=cat");
+    assert!(
+        journal.contains("\nattached, with the learned policy\n"),
+        "{journal}"
+    );
+    assert_eq!(
+        shell("systemctl show --value --property=NRestarts aegis"),
+        "0\n"
+    );
+    shell("dpkg --remove aegis-sched");
+    assert_gone();
+    assert_control_loses(&collector, l4);
+}
+
+#[test]
+fn the_watchdog_replaces_a_stuck_daemon_and_the_packaged_plugin_registers_again() {
+    let _tidy = Tidy;
+    shell(&format!(
+        "mkdir /etc/aegis; echo 'discover = false' >/etc/aegis/aegis.toml; {INSTALL_DEB}"
+    ));
+    let words = [
+        "/job/bin/aegis-rig",
+        "standin",
+        "--plugin",
+        r#"{"required": true}"#,
+    ];
+    let collector = confined(&words.map(String::from), "ready");
+    let pid = || shell("systemctl show --value --property=MainPID aegis");
+    let first = pid();
+    shell("systemctl kill --signal=STOP aegis");
+    wait_for("another daemon", || {
+        Ok((![&first, "0\n"].contains(&pid().as_str())).then_some(()))
+    })
+    .unwrap();
+    assert_eq!(
+        (protecting().feeds[0].pid, protecting().feeds[0].health),
+        (collector.pid, Health::Healthy)
+    );
+    assert!(shell("journalctl --unit=aegis").contains("Watchdog timeout"));
+}
+
+#[test]
+fn the_hardened_unit_lets_the_daemon_find_auditd_and_a_perf_array() {
+    let _tidy = Tidy;
+    let described =
+        r#"[[collector]]\nname = "opensnoop"\nprogram = "opensnoop-libbpf"\nbuffer = "events"\n"#;
+    shell(&format!(
+        "mkdir -p /etc/aegis /var/log/audit; printf '{described}' >/etc/aegis/aegis.toml; {INSTALL_DEB}"
+    ));
+    let _collectors = [&["auditd", "-n"][..], &["opensnoop-libbpf"]]
+        .map(|words| Child::spawn(&mut command_of(words)).unwrap());
+    let is_healthy = |feed: &&aegis_feed::status::FeedStatus| {
+        feed.health == Health::Healthy && feed.drops.is_some()
+    };
+    status_when("both feeds", |status| {
+        status.feeds.iter().filter(is_healthy).count() == 2
+    })
+    .unwrap();
+}
+
+#[test]
+fn falcos_config_names_the_plugin_only_while_it_is_there_and_an_operators_own_is_kept() {
+    let _tidy = Tidy;
+    let install_rpm = format!("{RPM} -i /job/bin/packages/*.rpm");
+    for (install, remove) in [
+        (install_rpm.as_str(), format!("{RPM} -e aegis-sched")),
+        (INSTALL_DEB, "dpkg -r aegis-sched".into()),
+    ] {
+        shell(install);
+        assert_eq!(attached_scheduler().as_deref(), Some("aegis"));
+        assert!(
+            FALCO_FILES
+                .iter()
+                .all(|file| fs::read_to_string(file).unwrap().contains("aegis"))
+        );
+        shell(&format!(
+            "rm {0}; echo own aegis >{0}; {remove}",
+            FALCO_FILES[0]
+        ));
+        assert_gone();
+        shell(install);
+        assert_eq!(fs::read_to_string(FALCO_FILES[0]).unwrap(), "own aegis\n");
+        shell(&remove);
+    }
+
+    // It stands in for a Falco that is too old for the plugin.
+    fs::write(
+        "/usr/local/bin/falco",
+        format!("#!/bin/sh\n! [ -e {} ]\n", FALCO_FILES[0]),
+    )
+    .unwrap();
+    fs::set_permissions("/usr/local/bin/falco", fs::Permissions::from_mode(0o755)).unwrap();
+    assert!(shell(INSTALL_DEB).contains("does not accept the plugin"));
+    shell("falco");
+}
+
+#[test]
+fn the_tarball_protects_from_wherever_it_is_unpacked() {
+    shell("mkdir /tmp/unpacked; cd /tmp/unpacked; tar -xf /job/bin/packages/*.tar.gz
+           cd usr/share; ls man/man1/aegis-report.1.gz man/man1/eaudit.1.gz bash-completion/completions/aegis*");
+    let collector = Collector::standin(&[]).unwrap();
+    assert_control_loses(&collector, quick_flood);
+    let daemon =
+        aegis_rig::Daemon::start_from(Command::new("/tmp/unpacked/usr/bin/aegis"), &[]).unwrap();
+    protecting();
+    assert_lossless(&daemon, quick_flood(&collector));
+    daemon.stop().unwrap();
+}

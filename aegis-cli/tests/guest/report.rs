@@ -1,0 +1,141 @@
+//! `aegis report`, against the collector's own counter.
+
+use std::thread::sleep;
+use std::time::Duration;
+
+use aegis_feed::status::Health;
+use aegis_feed::text::printable;
+use aegis_rig::{Collector, Daemon, Flood};
+use aegis_sched::record::now_ms;
+use nix::sys::signal::Signal;
+
+use crate::common::*;
+
+#[test]
+fn its_drops_are_the_collectors_own_through_a_stall_a_kill_and_an_unprotected_flood() {
+    let collector = Collector::sinsp().unwrap();
+    let mut daemon = Daemon::beside(&collector).unwrap();
+    let (began_ms, before) = (now_ms(), collector.counts().unwrap());
+    let report = |since_ms| report_since(since_ms, "sinsp-example");
+    println!();
+    assert_lossless(&daemon, quick_flood(&collector));
+    let (code, whole) = report(began_ms);
+    assert_eq!((code, &whole["verdict"]), (0, &"whole".into()), "{whole:#}");
+    assert!(
+        whole["floods"][0]["held_s"].as_f64() > Some(0.0),
+        "{whole:#}"
+    );
+
+    collector.child.signal(Signal::SIGSTOP).unwrap();
+    Flood::of_processes(32, 500)
+        .start()
+        .unwrap()
+        .finish()
+        .unwrap();
+    collector.child.signal(Signal::SIGCONT).unwrap();
+    collector.drain().unwrap();
+    daemon.feed_when(&collector, Health::Healthy).unwrap();
+    let stalled = collector.counts().unwrap();
+    // Two gaps that touch would be one.
+    sleep(Duration::from_secs(1));
+    report(began_ms);
+
+    daemon.child.signal(Signal::SIGKILL).unwrap();
+    daemon.child.wait().unwrap();
+    let killed_ms = now_ms();
+    aegis_rig::wait_for("the default scheduler", || {
+        Ok(aegis_rig::attached_scheduler().is_none().then_some(()))
+    })
+    .unwrap();
+    assert_control_loses(&collector, l4);
+    let restarted_ms = now_ms();
+    let daemon = Daemon::beside(&collector).unwrap();
+
+    let (code, json) = report(began_ms);
+    let (ours, after) = (&json["collectors"][0], collector.counts().unwrap());
+    assert_eq!(
+        (code, &ours["drops"]),
+        (4, &after.since(before).drops.into()),
+        "{json:#}"
+    );
+    let gap = |cause: &str| {
+        ours["gaps"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|gap| gap["causes"].as_array().unwrap().contains(&cause.into()))
+            .unwrap()
+    };
+    let (stall, kill) = (gap("stalled"), gap("not_running"));
+    assert!(stalled.drops > before.drops);
+    assert_eq!(
+        (&stall["drops"], &kill["drops"]),
+        (
+            &stalled.since(before).drops.into(),
+            &after.since(stalled).drops.into()
+        ),
+        "{json:#}"
+    );
+    assert!(
+        kill["from_ms"].as_u64() <= Some(killed_ms) && kill["to_ms"].as_u64() >= Some(restarted_ms)
+    );
+
+    let calm_ms = now_ms();
+    daemon.stop().unwrap();
+    let (code, json) = report(calm_ms);
+    assert_eq!(
+        (code, &json["collectors"][0]["drops"]),
+        (3, &serde_json::Value::Null),
+        "{json:#}"
+    );
+}
+
+#[test]
+fn a_process_named_with_quotes_markup_and_escape_codes_stays_text_in_every_output() {
+    let collector = Collector::standin(&[]).unwrap();
+    let daemon = Daemon::with_flags(&["--metrics=127.0.0.1:9464", "--log-format=json"]).unwrap();
+    daemon.feed_when(&collector, Health::Healthy).unwrap();
+    let flood = start_odd_flood();
+    let is_named = |flood: &aegis_feed::status::FloodStatus| {
+        flood.producer.name == ODD_NAME && flood.duration_s > 2.0
+    };
+    daemon
+        .status_when("the flood", |status| {
+            status.flood.as_ref().is_some_and(is_named)
+        })
+        .unwrap();
+    drop(flood.0);
+
+    let printed =
+        |words: &[&str]| String::from_utf8(aegis(words).output().unwrap().stdout).unwrap();
+    let (plain, quoted) = (printable(ODD_NAME), |text: &str| {
+        serde_json::to_string(text).unwrap()
+    });
+    for (output, name) in [
+        (printed(&["status"]), plain.clone()),
+        (printed(&["report"]), plain.clone()),
+        (printed(&["report", "--json"]), quoted(ODD_NAME)),
+        (
+            printed(&["report", "--html"]),
+            r"&quot;'&lt;b&gt;x\u{1b}[2J&amp;\".into(),
+        ),
+        (
+            http_get(9464, "/metrics").1,
+            format!(
+                "held_seconds_total{{cgroup={}}}",
+                quoted(&format!("/{plain}"))
+            ),
+        ),
+    ] {
+        assert!(
+            output.contains(&name) && !output.contains('\x1b'),
+            "{name}: {output}"
+        );
+    }
+    let log = daemon.stop().unwrap();
+    let entries: Vec<serde_json::Value> = log
+        .lines()
+        .map(|line| serde_json::from_str(line).unwrap())
+        .collect();
+    assert!(entries.iter().all(|entry| entry["level"].is_string()) && !log.contains('\x1b'));
+}

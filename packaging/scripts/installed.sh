@@ -1,0 +1,44 @@
+#!/bin/sh
+# Runs once a package's files are in place. Takes `install` or `upgrade`.
+set -u
+
+# Falco has to find the plugin before its config, and the config before the rules.
+link_falco() {
+    for file in config.d/aegis.yaml rules.d/aegis_rules.yaml; do
+        name=${file#*/}
+        mkdir -p "/etc/falco/${file%/*}"
+        if [ -e "/etc/falco/$file" ]; then
+            continue
+        elif [ -e "/etc/aegis/$name.saved" ]; then
+            mv "/etc/aegis/$name.saved" "/etc/falco/$file"
+        else
+            ln -sf "/usr/share/aegis/falco/$name" "/etc/falco/$file"
+        fi
+    done
+}
+
+falco_starts() {
+    falco --dry-run >/dev/null 2>&1
+}
+
+if [ -d /run/systemd/system ]; then
+    systemctl daemon-reload
+fi
+if [ "$1" = upgrade ]; then
+    [ ! -d /run/systemd/system ] || systemctl try-restart aegis.service
+    exit 0
+fi
+
+if command -v systemctl >/dev/null; then
+    systemctl --quiet enable aegis.socket aegis.service
+    if [ -d /run/systemd/system ] && ! systemctl start aegis.socket aegis.service; then
+        aegis doctor >&2
+    fi
+fi
+if falco_starts; then did_start=true; else did_start=false; fi
+link_falco
+if $did_start && ! falco_starts; then
+    /usr/lib/aegis/unlink-falco
+    echo "aegis: this Falco does not accept the plugin, so it is left out; the daemon still finds Falco" >&2
+fi
+exit 0

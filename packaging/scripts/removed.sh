@@ -1,0 +1,18 @@
+#!/bin/sh
+# Runs once a package's files have gone, and not in an upgrade.
+set -u
+
+if [ -d /run/systemd/system ]; then
+    systemctl daemon-reload
+fi
+# A daemon that systemd did not start. Until its program was gone, a plugin would have started another.
+for process in /proc/[0-9]*; do
+    if [ "$(readlink "$process/exe")" = "/usr/bin/aegis (deleted)" ]; then
+        kill "${process#/proc/}"
+    fi
+done 2>/dev/null
+# The lock is free once no daemon runs. One that was killed has left its pins.
+if [ -e /run/aegis/aegis.lock ]; then
+    flock --wait 10 /run/aegis/aegis.lock rm -rf /sys/fs/bpf/aegis
+fi
+exit 0
