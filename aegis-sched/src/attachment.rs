@@ -34,6 +34,8 @@ pub struct Attachment {
     observes_because: Option<String>,
     recent: Ejections,
     ejections: u64,
+    /// Set by each attaching, for the record to take: the time before it may have had no look.
+    pub is_fresh: bool,
 }
 
 impl Attachment {
@@ -49,6 +51,7 @@ impl Attachment {
             observes_because,
             recent: Ejections::default(),
             ejections: 0,
+            is_fresh: false,
         };
         match switch::why_off() {
             Some(reason) => attachment.go_off(scheduler, reason, true),
@@ -65,7 +68,7 @@ impl Attachment {
             }
             return Err(error.context("cannot attach the scheduler"));
         }
-        self.state = State::Attached;
+        (self.state, self.is_fresh) = (State::Attached, true);
         match &self.observes_because {
             Some(reason) => warn!("only observing, so no collector is protected: {reason}"),
             None => info!("attached, with the {} policy", self.policy.name()),

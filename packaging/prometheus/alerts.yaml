@@ -2,7 +2,7 @@ groups:
   - name: aegis
     rules:
       - alert: AegisDown
-        expr: up{job=~".*aegis.*"} == 0
+        expr: up{job=~".*aegis.*"} == 0 or up{app_kubernetes_io_name="aegis"} == 0
         for: 2m
         labels: { severity: critical }
         annotations:

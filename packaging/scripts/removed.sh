@@ -7,7 +7,8 @@ if [ -d /run/systemd/system ]; then
 fi
 # A daemon that systemd did not start. Until its program was gone, a plugin would have started another.
 for process in /proc/[0-9]*; do
-    if [ "$(readlink "$process/exe")" = "/usr/bin/aegis (deleted)" ]; then
+    if [ "$(readlink "$process/exe")" = "/usr/bin/aegis (deleted)" ] &&
+        readlink "$process"/fd/* | grep -qx /run/aegis/aegis.lock; then
         kill "${process#/proc/}"
     fi
 done 2>/dev/null

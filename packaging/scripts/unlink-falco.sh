@@ -7,7 +7,7 @@ for file in /etc/falco/rules.d/aegis_rules.yaml /etc/falco/config.d/aegis.yaml; 
         rm "$file"
     elif [ -e "$file" ]; then
         mkdir -p /etc/aegis
-        mv "$file" "/etc/aegis/${file##*/}.saved"
+        mv --backup=numbered "$file" "/etc/aegis/${file##*/}.saved"
         echo "aegis: Falco cannot start with $file and no plugin, so it is now /etc/aegis/${file##*/}.saved" >&2
     fi
 done

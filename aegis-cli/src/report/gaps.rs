@@ -104,10 +104,23 @@ fn rises(feeds: &[(Span, &FeedFact)]) -> Vec<Rise> {
     rises
 }
 
+/// The times that a daemon had recorded already when the clock was set back. Those entries would
+/// hide a gap in the second pass. `runs` are in the order in which they happened.
+fn repeated(runs: &[Span]) -> Vec<Span> {
+    let steps = (1..runs.len()).filter(|&next| runs[next].0 < runs[next - 1].1);
+    let covered = |next: usize| {
+        runs[..next]
+            .iter()
+            .filter_map(move |&run| clip(run, (runs[next].0, u64::MAX)))
+    };
+    union(steps.flat_map(covered).collect())
+}
+
 /// Each part of the period that is not protected, and why.
 fn faults(entries: &[Entry], feeds: &[(Span, &FeedFact)], period: Span) -> Vec<(Span, Cause)> {
     let runs = entries.iter().filter(|entry| entry.fact == Fact::Running);
-    let running = union(runs.map(|entry| (entry.from_ms, entry.to_ms)).collect());
+    let runs: Vec<Span> = runs.map(|entry| (entry.from_ms, entry.to_ms)).collect();
+    let (repeated, running) = (repeated(&runs), union(runs));
     let mut faults: Vec<_> = feeds
         .iter()
         .filter_map(|&(span, feed)| Some((clip(span, period)?, feed.cause?)))
@@ -124,6 +137,11 @@ fn faults(entries: &[Entry], feeds: &[(Span, &FeedFact)], period: Span) -> Vec<(
         );
         faults.extend(stopped.into_iter().map(|span| (span, Cause::NotRunning)));
     }
+    faults.extend(
+        repeated
+            .into_iter()
+            .filter_map(|span| Some((clip(span, period)?, Cause::ClockSet))),
+    );
     faults.sort_by_key(|(span, _)| *span);
     faults
 }
@@ -298,6 +316,21 @@ mod tests {
             brief(&entries, (0, 30)),
             [((10, 12), vec![Cause::NoFeed], Some(5))]
         );
+    }
+
+    #[test]
+    fn entries_from_before_the_clock_was_set_back_hide_no_outage() {
+        let entries = [(0, 30), (20, 22), (26, 40)]
+            .map(|span| seen(span, 0, None, [0, 0]))
+            .concat();
+        assert_eq!(
+            brief(&entries, (0, 40)),
+            [((20, 30), vec![Cause::ClockSet], Some(0))]
+        );
+        let once_far_ahead = [(900, 910), (20, 40)]
+            .map(|span| seen(span, 0, None, [0, 0]))
+            .concat();
+        assert_eq!(brief(&once_far_ahead, (20, 40)), []);
     }
 
     proptest! {

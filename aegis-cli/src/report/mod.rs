@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use aegis_sched::record::{self, Contents};
+use aegis_sched::record::{self, Contents, Fact};
 use anyhow::{Context, Result, bail, ensure};
 use jiff::tz::TimeZone;
 
@@ -71,12 +71,11 @@ fn read_own(until_ms: u64) -> Result<Contents> {
             }
             read => read.with_context(|| format!("cannot read {}", record::DIR))?,
         };
-        let written_ms = contents
+        let latest = contents
             .entries
             .iter()
-            .map(|entry| entry.to_ms)
-            .max()
-            .unwrap_or(0);
+            .rfind(|entry| entry.fact == Fact::Running);
+        let written_ms = latest.map_or(0, |entry| entry.to_ms);
         if written_ms >= until_ms || record::now_ms() >= written_ms + LONGEST_LAG_MS {
             return Ok(contents);
         }
@@ -84,12 +83,21 @@ fn read_own(until_ms: u64) -> Result<Contents> {
     }
 }
 
+/// A pod has a name of its own, so the chart passes its node's.
+fn host_name() -> Result<String> {
+    let own = nix::sys::utsname::uname()?.nodename().display().to_string();
+    Ok(std::env::var("AEGIS_HOST").unwrap_or(own))
+}
+
 pub fn run(flags: &Flags) -> Result<ExitCode> {
     let (now_ms, zone) = (record::now_ms(), TimeZone::system());
     let since_ms = times::parse(&flags.since, now_ms, &zone).context("--since")?;
-    let until_ms = times::parse(&flags.until, now_ms, &zone)
-        .context("--until")?
-        .min(now_ms);
+    let until_ms = times::parse(&flags.until, now_ms, &zone).context("--until")?;
+    ensure!(
+        until_ms <= now_ms,
+        "--until is in the future: it is {} here now",
+        times::show(now_ms, &zone)
+    );
     ensure!(
         since_ms < until_ms,
         "the period is empty: --since is {}, and it ends at {}",
@@ -101,10 +109,7 @@ pub fn run(flags: &Flags) -> Result<ExitCode> {
             record::read(folder).with_context(|| format!("cannot read {}", folder.display()))?,
             folder.display().to_string(),
         ),
-        None => (
-            read_own(until_ms)?,
-            nix::sys::utsname::uname()?.nodename().display().to_string(),
-        ),
+        None => (read_own(until_ms)?, host_name()?),
     };
     let report = Report::of(&contents, host, (since_ms, until_ms), &flags.collector);
     match flags.html {

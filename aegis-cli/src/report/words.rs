@@ -65,6 +65,7 @@ fn cause(cause: Cause) -> &'static str {
         Cause::OtherDrops => "it dropped events for its own reasons",
         Cause::Missed => "the kernel skipped its probes",
         Cause::Uncounted => "its drops cannot be read",
+        Cause::ClockSet => "the clock was set back over this time",
         Cause::Unknown => "a cause that this release does not know",
     }
 }

@@ -39,7 +39,8 @@ fn systemd_accepts_the_shipped_units() {
     for (name, text) in units {
         fs::write(folder.path().join(name), text).unwrap();
     }
-    let script = "mount --bind /job/bin /usr/local/bin && systemd-analyze verify ./aegis.*";
+    let script =
+        "mount --bind /job/bin /usr/local/bin && systemd-analyze --man=no verify ./aegis.*";
     let mut verify = command_of(["unshare", "--mount", "sh", "-c", script]);
     let verdict = verify.current_dir(&folder).output().unwrap();
     assert!(

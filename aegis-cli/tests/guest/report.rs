@@ -91,6 +91,28 @@ fn its_drops_are_the_collectors_own_through_a_stall_a_kill_and_an_unprotected_fl
 }
 
 #[test]
+fn switching_off_for_less_than_a_tick_is_a_gap_and_a_period_that_has_not_ended_is_refused() {
+    let collector = Collector::standin(&[]).unwrap();
+    let daemon = Daemon::beside(&collector).unwrap();
+    let name = daemon.status().unwrap().feeds.remove(0).name;
+    let (began_ms, client) = (
+        now_ms(),
+        aegis_feed::Client::connect(aegis_feed::SOCKET_PATH).unwrap(),
+    );
+    client
+        .switch(false)
+        .and_then(|()| client.switch(true))
+        .unwrap();
+    let (code, json) = report_since(began_ms, &name);
+    assert_eq!(
+        (code, &json["collectors"][0]["drops"]),
+        (3, &0.into()),
+        "{json:#}"
+    );
+    assert!(complaint(&["report", "--until=2999-01-01"]).contains("in the future"));
+}
+
+#[test]
 fn a_process_named_with_quotes_markup_and_escape_codes_stays_text_in_every_output() {
     let collector = Collector::standin(&[]).unwrap();
     let daemon = Daemon::with_flags(&["--metrics=127.0.0.1:9464", "--log-format=json"]).unwrap();

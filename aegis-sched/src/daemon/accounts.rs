@@ -46,6 +46,9 @@ impl Daemon {
             .iter()
             .map(|(_, feed)| feed.epoch.clone())
             .collect();
+        if std::mem::take(&mut self.attachment.is_fresh) {
+            self.record.note_detachment();
+        }
         self.record.look(&status, &epochs);
         if let Some(metrics) = &self.metrics {
             metrics.update(status, || Activity {

@@ -38,8 +38,12 @@ fn read_line(path: impl AsRef<Path>) -> Option<String> {
     ))
 }
 
+/// In a pod, the first process is the node's, and so is the kernel.
 fn os_release(key: &str) -> String {
-    let text = fs::read_to_string("/etc/os-release").unwrap_or_default();
+    let mut paths = ["/proc/1/root/etc/os-release", "/etc/os-release"].into_iter();
+    let text = paths
+        .find_map(|path| fs::read_to_string(path).ok())
+        .unwrap_or_default();
     let value = text
         .lines()
         .find_map(|line| line.strip_prefix(key)?.strip_prefix('='));

@@ -138,6 +138,13 @@ impl Chronicle {
         }
     }
 
+    /// The scheduler has been detached since the last look.
+    pub fn note_detachment(&mut self) {
+        for open in &mut self.feeds {
+            open.fault.get_or_insert(Cause::Detached);
+        }
+    }
+
     fn follow_flood(&mut self, now_ms: u64, status: &Status, flood: &FloodStatus) {
         let ms = |seconds: f64| (seconds * 1000.0) as u64;
         let number = status.floods + status.observed_floods;

@@ -96,6 +96,8 @@ pub enum Cause {
     Missed,
     /// Its drops cannot be read.
     Uncounted,
+    /// The clock was set back, so entries from two times cover it.
+    ClockSet,
     /// A cause from a later release.
     #[serde(other)]
     Unknown,

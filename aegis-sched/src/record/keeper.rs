@@ -76,6 +76,11 @@ impl Keeper {
         })
     }
 
+    /// The scheduler has been detached since the last look.
+    pub fn note_detachment(&mut self) {
+        self.chronicle.note_detachment();
+    }
+
     /// `epochs` are those of the status's feeds.
     pub fn look(&mut self, status: &Status, epochs: &[Epoch]) {
         let steady = aegis_feed::format::now();

@@ -24,6 +24,9 @@ logFormat: json
 resources:
   requests: { cpu: 10m, memory: 64Mi }
   limits: { memory: 256Mi }
+# A node that is switched off is not ready, and counts against this.
+updateStrategy:
+  rollingUpdate: { maxUnavailable: 10% }
 priorityClassName: system-node-critical
 nodeSelector:
   kubernetes.io/os: linux

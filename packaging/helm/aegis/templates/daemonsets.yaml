@@ -14,6 +14,7 @@ metadata:
 spec:
   selector:
     matchLabels: *labels
+  updateStrategy: {{ .Values.updateStrategy | toJson }}
   template:
     metadata:
       labels: *labels
@@ -55,15 +56,9 @@ spec:
             - --log-format={{ .Values.logFormat }}
           ports:
             - { name: metrics, containerPort: {{ .Values.port }} }
-          startupProbe:
-            httpGet: { path: /healthz, port: metrics }
-            periodSeconds: 2
-            timeoutSeconds: 5
-            failureThreshold: 150
-          livenessProbe:
-            httpGet: { path: /healthz, port: metrics }
-            timeoutSeconds: 10
-            failureThreshold: 6
+          env:
+            - { name: AEGIS_HOST, valueFrom: { fieldRef: { fieldPath: spec.nodeName } } }
+          # No liveness probe: any pod could make it fail, and a restart is a gap.
           readinessProbe:
             httpGet: { path: /readyz, port: metrics }
             timeoutSeconds: 10
