@@ -15,6 +15,7 @@ pub mod format;
 pub mod host;
 mod link;
 pub mod log;
+mod progress;
 pub mod protocol;
 mod pulse;
 pub mod starter;
@@ -27,6 +28,7 @@ pub use adapter::{Adapter, Buffers, HeldMap, Process, Publisher};
 pub use client::{Client, ClientError, Registered};
 pub use description::{Description, DropCount};
 pub use link::{Interrupter, Link, Sight};
+pub use progress::Progress;
 pub use protocol::{Counter, Counters, Descriptors, Offer, Registration, Source};
 pub use pulse::Pulse;
 

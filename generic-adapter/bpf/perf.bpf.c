@@ -39,6 +39,11 @@ u32 descriptor, cpu_count;
 u16 ring_of_cpu[MAX_RINGS];
 /* For the adapter: the size of a CPU's ring, or 0 for none. */
 u64 capacities_bytes[MAX_RINGS];
+/* From the adapter: the ring after the CPUs', and how far it takes the consumer to have read in theirs. */
+u32 progress_ring;
+u64 read_bytes;
+/* For the adapter: the sums of those rings' heads, and of their tails. */
+u64 heads_bytes, tails_bytes;
 
 u64 entries_address;
 
@@ -50,8 +55,12 @@ static __always_inline struct perf_event *event_at(u64 cpu)
 	return entry ? BPF_CORE_READ(entry, event) : NULL;
 }
 
-/* Returns whether the ring is busy. */
-static __always_inline bool publish_ring(u64 cpu, struct perf_event *event)
+struct totals {
+	u64 heads_bytes, tails_bytes;
+	u64 any_is_busy;
+};
+
+static __always_inline void publish_ring(u64 cpu, struct perf_event *event, struct totals *totals)
 {
 	struct perf_event_mmap_page *page = BPF_CORE_READ(event, rb, user_page);
 	u32 index = ring_of_cpu[bounded(cpu, MAX_RINGS)];
@@ -60,28 +69,40 @@ static __always_inline bool publish_ring(u64 cpu, struct perf_event *event)
 	u64 head, tail;
 
 	if (!feed || !page || index >= MAX_RINGS)
-		return false;
+		return;
 	ring = &feed->rings[bounded(index, MAX_RINGS)];
 	tail = BPF_CORE_READ(page, data_tail);
 	head = BPF_CORE_READ(page, data_head);
 	ring->fill_bytes = excess(head, tail);
 	ring->produced_bytes = head;
 	ring->drops = BPF_CORE_READ(event, lost_samples.counter);
-	return is_busy(ring);
+	totals->heads_bytes += head;
+	totals->tails_bytes += tail;
+	totals->any_is_busy |= is_busy(ring);
 }
 
-static long publish_cpu(u64 cpu, bool *any_is_busy)
+static long publish_cpu(u64 cpu, struct totals *totals)
 {
-	*any_is_busy |= publish_ring(cpu, event_at(cpu));
+	publish_ring(cpu, event_at(cpu), totals);
 	return 0;
 }
 
+/* libbpf moves a tail only after a whole batch. The estimate shows that the consumer works meanwhile. */
 static bool publish_rings(void)
 {
-	bool any_is_busy = false;
+	struct feed *feed = the_feed();
+	struct totals totals = {};
 
-	bpf_loop(cpu_count, publish_cpu, &any_is_busy, 0);
-	return any_is_busy;
+	bpf_loop(cpu_count, publish_cpu, &totals, 0);
+	heads_bytes = totals.heads_bytes;
+	tails_bytes = totals.tails_bytes;
+	if (feed && progress_ring < MAX_RINGS) {
+		struct feed_ring *ring = &feed->rings[bounded(progress_ring, MAX_RINGS)];
+
+		ring->produced_bytes = excess(READ_ONCE(read_bytes), totals.tails_bytes);
+		ring->drops = 0;
+	}
+	return totals.any_is_busy;
 }
 
 /* Every BPF program's write to a perf ring ends here, on the ring's own CPU. */
@@ -92,7 +113,7 @@ int BPF_PROG(aegis_perf_output, void *written)
 	struct perf_event *event = cpu < cpu_count ? event_at(cpu) : NULL;
 
 	if (event == written)
-		publish_ring(cpu, event);
+		publish_ring(cpu, event, &(struct totals){});
 	return 0;
 }
 

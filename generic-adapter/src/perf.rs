@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 
 use aegis_feed::format::MAX_RINGS;
 use aegis_feed::{
-    Buffers, Description, HeldMap, Process, Publisher, Registered, Registration, Source,
+    Buffers, Description, HeldMap, Process, Progress, Publisher, Registered, Registration, Source,
 };
 use libbpf_rs::skel::{OpenSkel, SkelBuilder};
 use libbpf_rs::{Link, MapCore, MapFlags, MapHandle, ProgramInput};
@@ -28,9 +28,10 @@ pub struct PerfArray {
     held: (RawFd, u32),
     is_reader: bool,
     ring_of_cpu: Vec<Option<u16>>,
+    progress: Progress,
 }
 
-/// Numbers the rings of the CPUs that have one.
+/// Numbers the rings of the CPUs that have one. A last ring carries the estimate of [`Progress`].
 fn rings_of(capacity_of_cpu: &[u64]) -> (Vec<u64>, Vec<Option<u16>>) {
     let mut capacities_bytes = Vec::new();
     let ring = |&bytes: &u64| {
@@ -40,6 +41,8 @@ fn rings_of(capacity_of_cpu: &[u64]) -> (Vec<u64>, Vec<Option<u16>>) {
         })
     };
     let ring_of_cpu = capacity_of_cpu.iter().map(ring).collect();
+    capacities_bytes.extend(capacities_bytes.last().copied());
+    capacities_bytes.truncate(MAX_RINGS);
     (capacities_bytes, ring_of_cpu)
 }
 
@@ -88,7 +91,16 @@ impl PerfArray {
             held: (array.number, array.info.id),
             is_reader: false,
             ring_of_cpu: Vec::new(),
+            progress: Progress::default(),
         })
+    }
+
+    fn estimate_progress(&mut self) -> io::Result<()> {
+        let state = self.state()?;
+        let (heads_bytes, tails_bytes) = (state.heads_bytes, state.tails_bytes);
+        self.progress.follow(self.pid, heads_bytes);
+        self.state()?.read_bytes = tails_bytes + self.progress.lead_bytes(tails_bytes);
+        Ok(())
     }
 
     fn state(&mut self) -> io::Result<&mut generated::types::bss> {
@@ -116,6 +128,7 @@ impl Publisher for PerfArray {
         if !self.is_reader {
             return Ok(Buffers::NotReady);
         }
+        self.estimate_progress()?;
         self.ring_of_cpu.clone_from(&ring_of_cpu);
         let source = Source::Published {
             capacities_bytes,
@@ -136,6 +149,11 @@ impl Publisher for PerfArray {
                 .unwrap_or(u16::MAX)
         };
         self.state()?.ring_of_cpu = std::array::from_fn(ring);
+        self.state()?.progress_ring = self.ring_of_cpu.iter().flatten().count() as u32;
+        // The rings may be new ones, whose positions start again.
+        let state = self.state()?;
+        (state.heads_bytes, state.tails_bytes, state.read_bytes) = (0, 0, 0);
+        self.progress = Progress::default();
         let feed = MapHandle::from_pinned_path(registered.pin).map_err(io::Error::other)?;
         let value = feed.as_fd().as_raw_fd().to_ne_bytes();
         let updated = self
@@ -153,7 +171,7 @@ mod tests {
     fn a_cpu_with_no_ring_takes_no_number() {
         assert_eq!(
             super::rings_of(&[8192, 0, 4096, 0]),
-            (vec![8192, 4096], vec![Some(0), None, Some(1), None])
+            (vec![8192, 4096, 4096], vec![Some(0), None, Some(1), None])
         );
     }
 }

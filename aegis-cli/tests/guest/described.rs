@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use aegis_feed::status::{Health, Level};
-use aegis_rig::{Child, Collector, Daemon, Flood, Trial};
+use aegis_rig::{Child, Collector, Daemon, Flood, Trial, wait_for};
 
 use crate::auditd::Auditd;
 use crate::common::*;
@@ -23,6 +23,17 @@ impl Opensnoop {
         child.wait_for_output("/tmp/.tmp").unwrap();
         Self(child)
     }
+
+    /// The kernel tells it what a ring has lost only with the next event in that ring.
+    fn hear_of_every_loss(&self) {
+        let folder = tempfile::tempdir().unwrap();
+        for cpu in 0..std::thread::available_parallelism().unwrap().get() {
+            let marker = format!("{}/marker-{cpu}", folder.path().display());
+            let mut touch = command_of(["taskset", "-c", &cpu.to_string(), "touch", &marker]);
+            assert!(touch.status().unwrap().success());
+            wait_for(&marker, || Ok(self.log().contains(&marker).then_some(()))).unwrap();
+        }
+    }
 }
 
 impl Witness for Opensnoop {
@@ -31,6 +42,7 @@ impl Witness for Opensnoop {
     }
 
     fn drops(&self) -> u64 {
+        self.hear_of_every_loss();
         let count = |rest: &str| rest.split(' ').next().unwrap().parse::<u64>().unwrap();
         self.log().split("Lost ").skip(1).map(count).sum()
     }
@@ -42,7 +54,7 @@ fn opensnoop_loses_nothing() {
     let (daemon, feed) = assert_found_and_protected(&opensnoop, 1000, Opensnoop::CONFIG);
     assert_eq!(
         (&*feed.name, feed.rings, feed.events),
-        ("opensnoop", 4, None)
+        ("opensnoop", 5, None)
     );
     assert_eq!(feed.drops, Some(opensnoop.drops()));
     drop(opensnoop);

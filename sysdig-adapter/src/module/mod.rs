@@ -1,7 +1,6 @@
 //! The kernel module driver. BPF cannot query its rings, so a thread publishes them.
 
 mod devices;
-mod progress;
 mod reader;
 
 use std::io;
@@ -64,7 +63,7 @@ struct Capture {
     is_complete: bool,
 }
 
-/// A last ring, to which no CPU writes, carries the estimate of [`progress`].
+/// A last ring, to which no CPU writes, carries the estimate of [`aegis_feed::Progress`].
 fn source_of(devices: &[Device]) -> Source {
     let cpu_count = devices.iter().map(|device| device.cpu + 1).max();
     let ring = |cpu: usize| Some(devices.iter().position(|device| device.cpu == cpu)? as u16);

@@ -3,16 +3,13 @@
 
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use aegis_feed::Pulse;
 use aegis_feed::format::{MappedFeed, Ring};
+use aegis_feed::{Progress, Pulse};
 use memmap2::{MmapOptions, MmapRaw};
-use nix::time::{ClockId, clock_getcpuclockid};
-use nix::unistd::Pid;
 
 use super::devices::Device;
-use super::progress::Progress;
 
 const PERIOD: Duration = Duration::from_millis(1);
 /// While a page is mapped here, its collector cannot open that device again. So this is far shorter
@@ -61,20 +58,6 @@ fn numbers_in(page: &MmapRaw) -> Numbers {
             events: (&raw const (*numbers).events).read_volatile(),
             drops: (&raw const (*numbers).drops).read_volatile(),
         }
-    }
-}
-
-/// The consumer's, without this thread's.
-fn cpu_time_of(pid: u32) -> Duration {
-    let read = |clock: nix::Result<ClockId>| {
-        clock
-            .and_then(ClockId::now)
-            .map_or(Duration::ZERO, Duration::from)
-    };
-    let all = read(clock_getcpuclockid(Pid::from_raw(pid as i32)));
-    match pid == std::process::id() {
-        true => all.saturating_sub(read(Ok(ClockId::CLOCK_THREAD_CPUTIME_ID))),
-        false => all,
     }
 }
 
@@ -128,7 +111,7 @@ pub fn start(pid: u32, devices: &[Device], feed: MappedFeed) -> io::Result<Pulse
     };
     let first = devices.first().cloned();
     let is_open = move || first.as_ref().is_some_and(|first| first.is_open_in(pid));
-    let (mut round, mut last) = (0, None);
+    let mut round = 0;
     Pulse::start(pid, move || {
         round += 1;
         if round % ROUNDS_BETWEEN_CHECKS == 0 && !is_open() {
@@ -136,12 +119,7 @@ pub fn start(pid: u32, devices: &[Device], feed: MappedFeed) -> io::Result<Pulse
         }
         let produced_bytes = capture.publish();
         if round % ROUNDS_BETWEEN_ESTIMATES == 1 {
-            let (now, cpu) = (Instant::now(), cpu_time_of(pid));
-            if let Some((then, cpu_then)) = last.replace((now, cpu)) {
-                capture
-                    .progress
-                    .work(produced_bytes, cpu.saturating_sub(cpu_then), now - then);
-            }
+            capture.progress.follow(pid, produced_bytes);
         }
         Some(PERIOD)
     })

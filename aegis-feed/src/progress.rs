@@ -1,9 +1,13 @@
-//! Estimates what a consumer has read and not yet released. Pure.
+//! Estimates what a consumer has read and not yet released.
 //!
-//! It takes all that is in its rings as one batch, and moves their tails only when it is through.
-//! That can take longer than the daemon's `stall_timeout`, so its CPU time has to show that it works.
+//! Some take all that is in a ring as one batch, and move its tail only when they are through. That
+//! can take longer than the daemon's `stall_timeout`, so their CPU time has to show that they work.
+//! A publisher gives the estimate as the position of one more ring, which stays empty.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
+
+use nix::time::{ClockId, clock_getcpuclockid};
+use nix::unistd::Pid;
 
 /// What is taken to be left shrinks to 1/e in this much CPU time. So a consumer that spins
 /// without draining is still found out, some 10 to 15 s later.
@@ -11,14 +15,39 @@ const BATCH_TIME: Duration = Duration::from_secs(2);
 /// A consumer with less than this part of a CPU is blocked, and the time is its other threads'.
 const LEAST_CPU_DIVISOR: u32 = 4;
 
+/// The consumer's, without this thread's.
+fn cpu_time_of(pid: u32) -> Duration {
+    let read = |clock: nix::Result<ClockId>| {
+        clock
+            .and_then(ClockId::now)
+            .map_or(Duration::ZERO, Duration::from)
+    };
+    let all = read(clock_getcpuclockid(Pid::from_raw(pid as i32)));
+    match pid == std::process::id() {
+        true => all.saturating_sub(read(Ok(ClockId::CLOCK_THREAD_CPUTIME_ID))),
+        false => all,
+    }
+}
+
+/// How far a consumer is taken to have read, in all its rings together.
 #[derive(Default)]
 pub struct Progress {
     read_bytes: u64,
+    /// The last look, and the consumer's CPU time then.
+    last: Option<(Instant, Duration)>,
 }
 
 impl Progress {
+    /// Takes in the consumer's CPU time since the last call, which should be several ticks ago.
+    pub fn follow(&mut self, pid: u32, produced_bytes: u64) {
+        let (now, cpu) = (Instant::now(), cpu_time_of(pid));
+        if let Some((then, cpu_then)) = self.last.replace((now, cpu)) {
+            self.work(produced_bytes, cpu.saturating_sub(cpu_then), now - then);
+        }
+    }
+
     /// The consumer has had `cpu` in the last `elapsed`.
-    pub fn work(&mut self, produced_bytes: u64, cpu: Duration, elapsed: Duration) {
+    fn work(&mut self, produced_bytes: u64, cpu: Duration, elapsed: Duration) {
         if cpu >= elapsed / LEAST_CPU_DIVISOR {
             let part = cpu.div_duration_f64(BATCH_TIME).min(1.0);
             self.read_bytes +=
