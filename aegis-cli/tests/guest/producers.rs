@@ -22,7 +22,7 @@ fn ignored_calls() -> Child {
 fn l3_thousands_of_short_lived_processes_lose_nothing() {
     let flood = Flood {
         work: Work::Spawn,
-        ..Flood::of_processes(100, 20)
+        ..Flood::of_processes(400, 6)
     };
     assert_protected(&Collector::sinsp().unwrap(), 1, |collector| {
         Trial::of(collector, &flood).unwrap()
