@@ -159,12 +159,17 @@ fn kvm_works(tree: &Tree, machine: &Machine) -> Result<bool> {
     Ok(works)
 }
 
-/// Runs a shell command as root in a new guest. What it leaves in `/job/out` stays in the tree.
-pub fn run(tree: &Tree, machine: &Machine, programs: &[Program], command: &str) -> Result<()> {
-    let (how, accelerator) = match kvm_works(tree, machine)? {
+/// How guests run on this machine, in words and as QEMU's arguments.
+pub fn accelerator(tree: &Tree, machine: &Machine) -> Result<(&'static str, [&'static str; 4])> {
+    Ok(match kvm_works(tree, machine)? {
         true => ("with KVM", KVM),
         false => ("emulated", EMULATION),
-    };
+    })
+}
+
+/// Runs a shell command as root in a new guest. What it leaves in `/job/out` stays in the tree.
+pub fn run(tree: &Tree, machine: &Machine, programs: &[Program], command: &str) -> Result<()> {
+    let (how, accelerator) = accelerator(tree, machine)?;
     println!("==> Guest: {machine}, {how}");
     let command = format!(
         "cpus=$(grep -c ^processor /proc/cpuinfo)\n\

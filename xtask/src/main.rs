@@ -1,5 +1,6 @@
 //! Builds the test guest, and runs the tests, the demo and the benchmarks in it.
 
+mod bench;
 mod cargo;
 mod guest;
 mod kernel;
@@ -49,11 +50,13 @@ enum Task {
         #[arg(long, value_enum, default_values_t = [Arch::X86_64, Arch::Aarch64])]
         arch: Vec<Arch>,
     },
-    /// Run a benchmark. By default, a sustained flood with and without Aegis
+    /// Measure Aegis against its rivals. An interrupted run goes on when it is started again
     Bench {
-        /// Which
-        #[arg(value_parser = ["policies", "paper", "worst-case", "costs"])]
+        /// Run one of the smaller benchmarks instead
+        #[arg(value_parser = ["sustained", "policies", "paper", "worst-case", "costs"], conflicts_with = "subset")]
         name: Option<String>,
+        #[command(flatten)]
+        flags: bench::Flags,
     },
     /// Mix floods, collector restarts, stress-ng and hotplug, and fail on a drop, an ejection or a leak
     Soak {
@@ -122,7 +125,10 @@ fn execute(task: Task) -> Result<()> {
         Task::Setup => setup::host(),
         Task::Package { arch } => package::make(&arch),
         Task::Demo => run_rig("demo"),
-        Task::Bench { name } => run_rig(name.as_deref().unwrap_or("bench")),
+        Task::Bench {
+            name: Some(name), ..
+        } => run_rig(&name),
+        Task::Bench { flags, .. } => bench::run(&flags),
         Task::Soak { minutes } => {
             let (tree, command) = (
                 setup::guest(&[Kernel::V6_18])?,

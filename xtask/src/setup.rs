@@ -6,7 +6,7 @@ use anyhow::{Result, bail, ensure};
 
 use crate::kernel::Kernel;
 use crate::process;
-use crate::tree::Tree;
+use crate::tree::{Tools, Tree};
 
 /// A Debian package, and a shell test for what it provides, however that was installed.
 type Need = (&'static str, &'static str);
@@ -37,6 +37,15 @@ const TO_PACKAGE: &[Need] = &[
     ("lld-19", "command -v ld.lld-19"),
     ("binutils", "command -v readelf"),
     ("rpm", "command -v rpmbuild"),
+];
+
+const TO_BUILD_RIVALS: &[Need] = &[
+    ("clang-19", "command -v clang-19"),
+    (
+        "libclang-19-dev",
+        "test -e /usr/lib/llvm-19/lib/libclang.so",
+    ),
+    ("libseccomp-dev", "test -e /usr/include/seccomp.h"),
 ];
 
 fn holds(test: &str) -> bool {
@@ -98,13 +107,20 @@ pub fn packager() -> Result<()> {
     install(&packages)
 }
 
+/// Makes the benchmark's other schedulers build.
+pub fn rivals() -> Result<()> {
+    let packages = missing(TO_BUILD_RIVALS);
+    announce(&packages, &[]);
+    install(&packages)
+}
+
 /// Makes `cargo build` work, and a guest with each of these kernels boot.
 pub fn guest(kernels: &[Kernel]) -> Result<Tree> {
-    guest_with(kernels, &[])
+    guest_with(kernels, None)
 }
 
 /// The same, with more of Debian's packages in the guest.
-pub fn guest_with(kernels: &[Kernel], tools: &[&str]) -> Result<Tree> {
+pub fn guest_with(kernels: &[Kernel], tools: Option<Tools>) -> Result<Tree> {
     ensure!(
         std::env::consts::ARCH == "x86_64",
         "the guest is x86_64, and runs what this machine builds; use an x86_64 machine"

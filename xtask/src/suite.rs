@@ -190,7 +190,7 @@ pub fn run(full: bool, filters: &[String]) -> Result<()> {
         .iter()
         .map(|session| session.machine.kernel)
         .collect();
-    let tree = setup::guest_with(&kernels, if full { FULL_TOOLS } else { &[] })?;
+    let tree = setup::guest_with(&kernels, full.then_some(("more-tools", FULL_TOOLS)))?;
     if filters.is_empty() {
         run_on_host()?;
     }

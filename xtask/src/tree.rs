@@ -36,6 +36,9 @@ const ENTER: &str = r#"tree=$1; shift; mount --bind "$tree" "$tree/mnt" &&
 const INSTALL: &str = r#"printf '#!/bin/sh\nexit 101\n' >/usr/sbin/policy-rc.d &&
     chmod +x /usr/sbin/policy-rc.d && apt-get install -y --no-install-recommends "$@""#;
 
+/// A name for some of Debian's packages, and those.
+pub type Tools = (&'static str, &'static [&'static str]);
+
 /// Something that is built inside the tree, by a script.
 struct Stage {
     name: String,
@@ -123,9 +126,9 @@ pub fn mirror() -> String {
 }
 
 impl Tree {
-    pub fn locate(kernels: &[Kernel], more_tools: &[&str]) -> Result<Self> {
+    pub fn locate(kernels: &[Kernel], more_tools: Option<Tools>) -> Result<Self> {
         let mut stages = vec![Stage::collector(), Stage::packages("tools", TOOLS)];
-        stages.extend((!more_tools.is_empty()).then(|| Stage::packages("more-tools", more_tools)));
+        stages.extend(more_tools.map(|(name, packages)| Stage::packages(name, packages)));
         for (outside, _) in outside::named()? {
             if !outside.packages.is_empty() {
                 stages.push(Stage::packages(outside.name, outside.packages));

@@ -15,6 +15,7 @@ use tempfile::NamedTempFile;
 pub const NOBODY: u32 = 65534;
 /// Only a fault takes this long, even under emulation. Nothing is timed by it.
 const PATIENCE: Duration = Duration::from_secs(600);
+pub(crate) const POLL_PERIOD: Duration = Duration::from_millis(50);
 
 /// Fails outside the guest: floods and schedulers must not run on anyone's own machine.
 pub fn in_guest() -> Result<()> {
@@ -27,14 +28,23 @@ pub fn in_guest() -> Result<()> {
 }
 
 /// Polls until `check` gives something.
-pub fn wait_for<T>(what: &str, mut check: impl FnMut() -> Result<Option<T>>) -> Result<T> {
+pub fn wait_for<T>(what: &str, check: impl FnMut() -> Result<Option<T>>) -> Result<T> {
+    poll(POLL_PERIOD, what, check)
+}
+
+/// The same, as often as a measurement needs.
+pub(crate) fn poll<T>(
+    period: Duration,
+    what: &str,
+    mut check: impl FnMut() -> Result<Option<T>>,
+) -> Result<T> {
     let began = Instant::now();
     loop {
         if let Some(found) = check().with_context(|| format!("waiting for {what}"))? {
             return Ok(found);
         }
         ensure!(began.elapsed() < PATIENCE, "gave up waiting for {what}");
-        std::thread::sleep(Duration::from_millis(50));
+        std::thread::sleep(period);
     }
 }
 
@@ -154,6 +164,13 @@ impl Child {
             self.output()?
         );
         Ok(())
+    }
+
+    /// The same, but returns the moment that it has exited, with its output.
+    pub(crate) fn finish_promptly(mut self) -> Result<String> {
+        self.process.wait()?;
+        self.finish()?;
+        self.output()
     }
 
     /// Waits for it to print `text`.

@@ -2,12 +2,13 @@
 
 use std::fs::{self, File};
 use std::process::Command;
+use std::time::Duration;
 
 use aegis_feed::Process;
 use anyhow::{Context, Result};
 use libbpf_rs::{MapCore, MapFlags, MapHandle, MapType};
 
-use crate::child::{Child, wait_for};
+use crate::child::{Child, POLL_PERIOD, poll, wait_for};
 use crate::ring::Ring;
 
 /// The size of each ring, unless a test says otherwise.
@@ -126,6 +127,22 @@ impl Collector {
 
     /// The real eAudit, from the folder that `AEGIS_TEST_EAUDIT` named, with a ring of 1 MiB.
     pub fn eaudit(capture: &str) -> Result<Self> {
+        let mut launcher = Command::new("eaudit");
+        Self::start_eaudit(
+            launcher.arg("--with-aegis").env("EAUDIT_HOME", EAUDIT_HOME),
+            capture,
+        )
+    }
+
+    /// The same, without the launcher, so that no daemon starts.
+    pub(crate) fn eaudit_alone(capture: &str) -> Result<Self> {
+        Self::start_eaudit(
+            Command::new(format!("{EAUDIT_HOME}/ecapd")).current_dir(EAUDIT_HOME),
+            capture,
+        )
+    }
+
+    fn start_eaudit(command: &mut Command, capture: &str) -> Result<Self> {
         // BCC compiles against Debian 13's own headers: the guest's kernel has none.
         let link = "[ -e $(uname -r) ] || ln -s $(ls | head -n 1) $(uname -r)";
         Child::spawn(
@@ -134,9 +151,10 @@ impl Collector {
                 .current_dir("/lib/modules"),
         )?
         .finish()?;
-        let mut command = Command::new("eaudit");
-        command.args(["--with-aegis", "-r", "1", "-m", "@", "-c", capture]);
-        Self::start(command.env("EAUDIT_HOME", EAUDIT_HOME), "Logprinter:")
+        Self::start(
+            command.args(["-r", "1", "-m", "@", "-c", capture]),
+            "Logprinter:",
+        )
     }
 
     /// Waits for its probes to record something.
@@ -245,9 +263,24 @@ impl Collector {
 
     /// Waits until it has read all that is in its rings now.
     pub fn drain(&self) -> Result<()> {
+        self.poll_until_drained(POLL_PERIOD)
+    }
+
+    /// The same, closely enough to be timed.
+    pub(crate) fn drain_promptly(&self) -> Result<()> {
+        self.poll_until_drained(Duration::from_millis(2))
+    }
+
+    /// The time that its consumer has spent on a CPU.
+    pub(crate) fn cpu_time(&self) -> Result<Duration> {
+        let clock = nix::time::clock_getcpuclockid(nix::unistd::Pid::from_raw(self.pid as i32))?;
+        Ok(clock.now()?.into())
+    }
+
+    fn poll_until_drained(&self, period: Duration) -> Result<()> {
         for ring in &self.rings {
             let goal = ring.produced_bytes();
-            wait_for("the collector to drain", || {
+            poll(period, "the collector to drain", || {
                 Ok((ring.consumed_bytes() >= goal).then_some(()))
             })?;
         }

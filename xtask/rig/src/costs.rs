@@ -5,12 +5,12 @@ use std::fs;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use aegis_bench::spread;
 use anyhow::{Context, Result};
 use libbpf_rs::ProgramType;
 use libbpf_rs::query::ProgInfoIter;
 use nix::time::{ClockId, clock_gettime};
 
-use crate::bench::spread;
 use crate::{Cgroup, Collector, Daemon, as_real_time};
 
 const ROUNDS: usize = 5;

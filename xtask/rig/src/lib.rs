@@ -21,6 +21,7 @@ mod ring;
 pub mod soak;
 pub mod standin;
 pub mod standin_eaudit;
+pub mod sustained;
 mod trial;
 pub mod worst_case;
 

@@ -4,7 +4,9 @@ use std::path::PathBuf;
 
 use aegis_rig::standin::Standin;
 use aegis_rig::standin_eaudit::StandinEaudit;
-use aegis_rig::{Flood, bench, costs, demo, lessons, logger, paper, policies, soak, worst_case};
+use aegis_rig::{
+    Flood, bench, costs, demo, lessons, logger, paper, policies, soak, sustained, worst_case,
+};
 use anyhow::Result;
 use clap::Parser;
 
@@ -35,7 +37,11 @@ enum Program {
     /// Replay the case study, and draw it in a directory
     Demo { out: PathBuf },
     /// Measure a sustained flood, and write the figures in a directory
-    Bench { out: PathBuf },
+    Sustained { out: PathBuf },
+    /// Run the legs of the benchmark that a journal lacks
+    Bench { journal: PathBuf },
+    /// Measure one latency, and print it in seconds
+    Latency { load: aegis_bench::Load },
     /// Compare the policies, and write the figures in a directory
     Policies { out: PathBuf },
     /// Compare the shipped model with constant ones under `paper`, and write the figures in a directory
@@ -57,7 +63,9 @@ fn main() -> Result<()> {
         Program::WorstCase { out } => worst_case::run(&out),
         Program::Costs { out } => costs::run(&out),
         Program::Demo { out } => demo::show(&out).map(drop),
-        Program::Bench { out } => bench::run(&out),
+        Program::Sustained { out } => sustained::run(&out),
+        Program::Bench { journal } => bench::run(&journal),
+        Program::Latency { load } => bench::latency::run(load),
         Program::Policies { out } => policies::run(&out),
         Program::Paper { out } => paper::run(&out),
         Program::Lessons { collector, out } => lessons::record(&collector, &out),

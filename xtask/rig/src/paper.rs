@@ -6,9 +6,9 @@ use std::path::Path;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
+use aegis_bench::spread;
 use anyhow::Result;
 
-use crate::bench::spread;
 use crate::policies::{constant, with_model};
 use crate::{Child, Collector, Daemon, Flood, PAPER_RING_BYTES, as_real_time};
 

@@ -4,13 +4,14 @@ use std::fmt::Write;
 use std::fs;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use aegis_bench::spread;
 use aegis_learn::{Model, Network, Origin, Setting};
 use anyhow::Result;
 use rand::SeedableRng;
 
-use crate::bench::spread;
+use crate::bench::latency::wake_up_delay;
 use crate::{Collector, Daemon, Flood, Trial};
 
 const ROUNDS: u64 = 5;
@@ -49,18 +50,6 @@ fn model_of(network: Network) -> Model {
     }
 }
 
-/// The 99th percentile of how late a task that only naps is woken, in ms.
-fn bystander(is_over: &AtomicBool) -> f64 {
-    let mut delays = Vec::new();
-    while delays.is_empty() || !is_over.load(Relaxed) {
-        let began = Instant::now();
-        std::thread::sleep(NAP);
-        delays.push(began.elapsed().saturating_sub(NAP));
-    }
-    delays.sort();
-    delays[delays.len() * 99 / 100].as_secs_f64() * 1000.0
-}
-
 const FIGURES: [(&str, usize); 5] = [
     ("Flood time, s", 1),
     ("Time in hold, s", 2),
@@ -73,7 +62,8 @@ fn measure(collector: &Collector, policy: &str) -> Result<[f64; FIGURES.len()]> 
     let daemon = Daemon::with_policy(policy, collector)?;
     let is_over = AtomicBool::new(false);
     let (outcome, delay_ms) = std::thread::scope(|scope| {
-        let napper = scope.spawn(|| bystander(&is_over));
+        let napper =
+            scope.spawn(|| wake_up_delay(NAP, || is_over.load(Relaxed)).as_secs_f64() * 1000.0);
         let outcome = Trial::of(collector, &Flood::of_processes(PROCESSES, OPENS));
         is_over.store(true, Relaxed);
         (outcome, napper.join().unwrap_or(f64::NAN))

@@ -6,11 +6,11 @@ use std::path::Path;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
+use aegis_bench::spread;
 use aegis_feed::{Client, SOCKET_PATH};
 use anyhow::Result;
 use nix::time::{ClockId, clock_gettime};
 
-use crate::bench::spread;
 use crate::{Child, Daemon};
 
 /// Each non-primary queue's waiting time, in nanoseconds.

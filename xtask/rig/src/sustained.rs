@@ -6,6 +6,7 @@ use std::path::Path;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
+use aegis_bench::spread;
 use anyhow::Result;
 
 use crate::{Child, Collector, Daemon, Flood, as_real_time};
@@ -49,14 +50,6 @@ fn measure(collector: &Collector) -> Result<Sample> {
             dropped_part: counts.drops as f64 / counts.events as f64,
         })
     })
-}
-
-/// The median, then the least and the most.
-pub(crate) fn spread(values: impl Iterator<Item = f64>, decimals: usize) -> String {
-    let mut values: Vec<f64> = values.collect();
-    values.sort_by(f64::total_cmp);
-    let [least, median, most] = [0, values.len() / 2, values.len() - 1].map(|index| values[index]);
-    format!("{median:.decimals$} ({least:.decimals$} to {most:.decimals$})")
 }
 
 fn table(rounds: &[(Sample, Sample)]) -> Result<String> {
@@ -105,14 +98,4 @@ pub fn run(out: &Path) -> Result<()> {
     let table = table(&rounds)?;
     print!("\n{table}");
     Ok(fs::write(out.join("flood.md"), table)?)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_spread_is_the_median_and_the_range() {
-        assert_eq!(spread([9.0, 1.0, 2.0].into_iter(), 1), "2.0 (1.0 to 9.0)");
-    }
 }

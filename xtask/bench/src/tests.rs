@@ -1,0 +1,152 @@
+use clap::ValueEnum;
+use proptest::prelude::*;
+use proptest::sample::subsequence;
+
+use super::*;
+
+/// A finished run. `measure` gives each sample's time, and how many of its 1,000 events were dropped.
+fn run(arms: &[Arm], loads: &[Load], measure: impl Fn(Leg, Load) -> (f64, u64)) -> Journal {
+    let plan = Plan::quick().with(arms, loads, &[]);
+    let outcome = |leg| {
+        let sample = |load| {
+            let (time_s, drops) = measure(leg, load);
+            let profile = (leg.arm == Arm::Profiled).then(|| ("dispatch".into(), time_s / 100.0));
+            Sample {
+                load,
+                time_s,
+                elapsed_s: time_s,
+                events: 1000,
+                drops,
+                consumer_s: time_s / 2.0,
+                profile: profile.into_iter().collect(),
+            }
+        };
+        let samples = plan.loads_of(leg).into_iter().map(sample).collect();
+        Outcome {
+            leg,
+            samples,
+            failures: [].into(),
+        }
+    };
+    Journal {
+        outcomes: plan.legs().into_iter().map(outcome).collect(),
+        setup: Setup {
+            plan,
+            machine: "A machine".into(),
+            build: String::new(),
+        },
+    }
+}
+
+fn assert_has_lines(journal: &Journal, lines: &[&str]) {
+    let (tables, _) = report(journal, tempfile::tempdir().unwrap().path()).unwrap();
+    for line in lines {
+        assert!(tables.contains(line), "no {line} in\n{tables}");
+    }
+}
+
+#[test]
+fn a_spread_is_the_median_and_the_range() {
+    assert_eq!(spread([9.0, 1.0, 2.0].into_iter(), 1), "2.0 (1.0 to 9.0)");
+    assert_eq!(spread([9.0, 1.0].into_iter(), 0), "5 (1 to 9)");
+    assert_eq!(spread([].into_iter(), 0), "");
+}
+
+#[test]
+fn an_arm_that_drops_one_event_is_neither_ranked_nor_the_rival_to_beat() {
+    let arms = [Arm::Nice, Arm::Fifo, Arm::Learned];
+    let journal = run(&arms, &[Load::Find], |leg, _| match leg.arm {
+        Arm::Default => (1.0, 900),
+        Arm::Nice => (2.0, (leg.round == 2).into()),
+        Arm::Fifo => (5.0, 0),
+        _ => (4.0, 0),
+    });
+    assert_has_lines(
+        &journal,
+        &[
+            "| nice | 2.00 (2.00 to 2.00) | 2.00 (2.00 to 2.00) | 0.0 (0.0 to 0.1) | none: dropped 1 |",
+            "| learned | 4.00 (4.00 to 4.00) | 4.00 (4.00 to 4.00) | 0.0 (0.0 to 0.0) | 1 |",
+            "| Flood time / the fastest lossless rival | 1.00 | 0.80 (0.80 to 0.80) | yes |",
+            // The consumer did best under `nice`, at 1,000 events a second.
+            "| Flood time / the limit | 1.05 | 4.00 (4.00 to 4.00) | no |",
+            "| Loads that lose nothing anyway / default | 1.00 |  | nothing to compare |",
+        ],
+    );
+}
+
+#[test]
+fn a_rival_that_fails_once_is_not_ranked() {
+    let mut journal = run(&[Arm::Lavd], &[Load::Find], |_, _| (1.0, 0));
+    journal.outcomes[1].samples.clear();
+    journal.outcomes[1]
+        .failures
+        .insert(Load::Find, "it was ejected".into());
+    assert_has_lines(&journal, &["| none: failed in 1 of 3 |"]);
+}
+
+#[test]
+fn a_target_is_not_met_by_dropping_events() {
+    let journal = run(&[Arm::Learned], &[Load::Pipe], |_, _| (1.0, 1));
+    assert_has_lines(
+        &journal,
+        &["| 1.10 | 1.00 (1.00 to 1.00) | no: events were dropped |"],
+    );
+}
+
+#[test]
+fn a_ratio_is_taken_within_a_round_so_a_drift_cancels() {
+    let journal = run(&[Arm::Learned], &[Load::Call], |leg, _| {
+        let cost = if leg.arm == Arm::Learned { 1.5 } else { 1.0 };
+        (cost * (1 + leg.round) as f64, 0)
+    });
+    assert_has_lines(
+        &journal,
+        &["the collector alone | 1.05 | 1.50 (1.50 to 1.50) | no |"],
+    );
+}
+
+#[test]
+fn the_means_are_over_the_applications_that_each_target_names() {
+    let loads = [Load::Find, Load::Compile, Load::Openssl, Load::Call];
+    let journal = run(&[Arm::Learned, Arm::Profiled], &loads, |leg, load| {
+        match (leg.arm, load) {
+            (Arm::Default, _) => (1.0, (load == Load::Find).into()),
+            (_, Load::Compile) => (1.0, 0),
+            (_, Load::Openssl) => (4.0, 0),
+            _ => (10.0, 0),
+        }
+    });
+    assert_has_lines(
+        &journal,
+        &[
+            "| Loads that lose nothing anyway / default | 1.00 | 2.00 (2.00 to 2.00) | no |",
+            "| CPU time in Aegis's programs, % | 0.40 | 5.00 (5.00 to 5.00) | no |",
+        ],
+    );
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig::with_cases(32))]
+
+    #[test]
+    fn an_interrupted_run_keeps_its_whole_rounds_and_goes_on_from_there(
+        arms in subsequence(Arm::value_variants(), 0..5),
+        loads in subsequence(Load::value_variants(), 0..4),
+        cut: prop::sample::Index,
+    ) {
+        let whole = run(&arms, &loads, |leg, _| (1.0 + leg.round as f64, 0));
+        let (legs, cut) = (whole.setup.plan.legs(), cut.index(whole.outcomes.len()));
+        prop_assert!(whole.pending().is_empty());
+
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("journal.json");
+        Journal { outcomes: whole.outcomes[..cut].into(), ..whole.clone() }.write(&path).unwrap();
+        let mut resumed = Journal::read(&path).unwrap();
+        resumed.forget_broken_round();
+
+        let kept = legs.iter().position(|leg| leg.round == legs[cut].round).unwrap();
+        prop_assert_eq!(&resumed.outcomes, &whole.outcomes[..kept]);
+        prop_assert_eq!(resumed.pending(), &legs[kept..]);
+        prop_assert!(report(&resumed, folder.path()).is_ok());
+    }
+}

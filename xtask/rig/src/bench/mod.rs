@@ -1,0 +1,111 @@
+//! Runs the legs of the benchmark that a journal still lacks.
+
+mod arms;
+pub mod latency;
+mod loads;
+mod profile;
+
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use aegis_bench::{Journal, Leg, Load, Outcome, Sample};
+use anyhow::{Context, Result, ensure};
+
+use crate::{Collector, as_real_time};
+use arms::{Armed, Arms};
+use loads::Loads;
+
+/// No round starts that might end later than this, since a guest's life is limited.
+const SITTING: Duration = Duration::from_secs(35 * 60);
+
+fn measure(collector: &Collector, loads: &Loads, armed: &Armed<'_>, load: Load) -> Result<Sample> {
+    collector.drain()?;
+    let (counts, consumer) = (collector.counts()?, collector.cpu_time()?);
+    let (profile, began) = (armed.profile()?, Instant::now());
+    let work = loads.run(load)?;
+    collector.drain_promptly()?;
+    let (elapsed, counts) = (began.elapsed(), collector.counts()?.since(counts));
+    let sample = Sample {
+        load,
+        time_s: work.time_s(elapsed),
+        elapsed_s: elapsed.as_secs_f64(),
+        events: counts.events,
+        drops: counts.drops,
+        consumer_s: (collector.cpu_time()? - consumer).as_secs_f64(),
+        profile: armed.profile()?.parts_since(&profile, elapsed)?,
+    };
+    ensure!(counts.events > 0, "the collector saw nothing");
+    Ok(sample)
+}
+
+/// A rival scheduler may fail, and is started again for the next load. Any other failure ends the run.
+fn run_leg(arms: &Arms<'_>, loads: &Loads, leg: Leg, chosen: &[Load]) -> Result<Outcome> {
+    let mut outcome = Outcome {
+        leg,
+        samples: Vec::new(),
+        failures: [].into(),
+    };
+    let mut in_force = None;
+    for &load in chosen {
+        let mut attempt = || {
+            let mut armed = in_force.take().map_or_else(|| arms.arm(leg.arm), Ok)?;
+            let sample = as_real_time(|| measure(arms.collector, loads, &armed, load));
+            armed.check()?;
+            in_force = Some(armed);
+            sample
+        };
+        match attempt() {
+            Ok(sample) => {
+                let Sample {
+                    time_s,
+                    elapsed_s,
+                    drops,
+                    events,
+                    ..
+                } = sample;
+                println!(
+                    "    {load:9} {time_s:11.7} s, of {elapsed_s:4.1}; dropped {drops} of {events}"
+                );
+                outcome.samples.push(sample);
+            }
+            Err(error) if leg.arm.scheduler().is_some() => {
+                println!("    {load:9} failed: {error:#}");
+                outcome.failures.insert(load, format!("{error:#}"));
+            }
+            Err(error) => return Err(error).with_context(|| format!("{load} under {}", leg.arm)),
+        }
+    }
+    in_force.map_or(Ok(()), Armed::disarm)?;
+    Ok(outcome)
+}
+
+/// Runs whole rounds beside one collector, for as long as there is time, and notes each leg.
+pub fn run(path: &Path) -> Result<()> {
+    let (mut journal, began) = (Journal::read(path)?, Instant::now());
+    let (plan, mut legs) = (journal.setup.plan.clone(), journal.pending());
+    let kind = legs.first().context("the run is complete")?.collector;
+    legs.retain(|leg| leg.collector == kind);
+
+    println!("Warming up the loads, and starting {kind}");
+    let mut loads = Loads::prepare(legs.iter().flat_map(|&leg| plan.loads_of(leg)).collect())?;
+    let collector = match kind {
+        aegis_bench::Collector::Sinsp => Collector::sinsp()?,
+        aegis_bench::Collector::Eaudit => Collector::eaudit_alone("/dev/null")?,
+    };
+    let arms = Arms::prepare(&collector, loads.pids()?, &plan.arms)?;
+
+    for round in legs.chunk_by(|leg, next| leg.round == next.round) {
+        let round_began = Instant::now();
+        for &leg in round {
+            println!("Round {} of {}: {}", leg.round + 1, plan.rounds, leg.arm);
+            journal
+                .outcomes
+                .push(run_leg(&arms, &loads, leg, &plan.loads_of(leg))?);
+            journal.write(path)?;
+        }
+        if began.elapsed() + round_began.elapsed() > SITTING {
+            break;
+        }
+    }
+    Ok(())
+}
