@@ -37,6 +37,7 @@ enum {
 #define BPF_RB_NO_WAKEUP 1
 #define BPF_RB_CONS_POS 2
 #define BPF_RB_PROD_POS 3
+#define BPF_TASK_ITER_ALL_THREADS 1
 #define CLOCK_MONOTONIC 1
 #define ENOMEM 12
 #define EBUSY 16
@@ -82,6 +83,10 @@ struct bpf_timer {
 
 struct bpf_iter_num {
 	u64 opaque[1];
+} __attribute__((aligned(8)));
+
+struct bpf_iter_task {
+	u64 opaque[3];
 } __attribute__((aligned(8)));
 
 struct bpf_iter_scx_dsq {
@@ -154,7 +159,12 @@ struct css_set {
 	struct cgroup *dfl_cgrp;
 };
 
+struct scx_dispatch_q {
+	u64 id;
+};
+
 struct sched_ext_entity {
+	struct scx_dispatch_q *dsq;
 	u32 flags;
 	u32 weight;
 	u64 slice;

@@ -5,6 +5,7 @@
 #pragma once
 
 #include "dispatch.h"
+#include "stranded.h"
 #include "survey.h"
 
 #define CALM_PERIOD_NS (100 * MSEC)
@@ -203,6 +204,7 @@ static int on_timer(void *map, u32 *key, struct timer_slot *slot)
 	if (search_all) {
 		timer_state.searched_ns = now;
 		wake_departing_cpus();
+		name_stranded_tasks(now);
 	}
 
 	/* Start at a different domain each time: they compete for one budget. */

@@ -22,6 +22,7 @@ mod metrics;
 pub mod models;
 mod privilege;
 pub mod record;
+mod rescue;
 mod scheduler;
 mod server;
 mod skeleton;

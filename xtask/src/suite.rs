@@ -113,10 +113,19 @@ fn sessions() -> Vec<Session> {
         full(usual, &["features::", "paper::", "training::"]),
         full(
             usual,
-            &["any_host::l9_", "consumers::", "producers::", "recovery::"],
+            &[
+                "any_host::l9_",
+                "consumers::",
+                "producers::",
+                "real_time::",
+                "recovery::",
+            ],
         ),
         full(usual, &["described::three_"]),
-        full(on(Kernel::V6_12), &["kernel_module::"]),
+        full(
+            on(Kernel::V6_12),
+            &["kernel_module::", "real_time::f5_a_task_"],
+        ),
         full(usual, &["monitoring::", "observe::"]),
         full(
             Machine {

@@ -33,6 +33,7 @@ mod queues;
 mod real_eaudit;
 mod real_falco;
 mod real_tetragon;
+mod real_time;
 mod recovery;
 mod refusals;
 mod report;

@@ -111,35 +111,6 @@ fn f2_drops_that_are_not_a_full_ring_are_reported_apart_and_hold_nobody() {
 }
 
 #[test]
-fn f5_a_real_time_hog_strands_nobody_and_a_real_time_flood_is_named() {
-    let collector = Collector::standin(&[]).unwrap();
-    assert_control_loses(&collector, quick_flood);
-    let daemon = Daemon::beside(&collector).unwrap();
-    let hog = compute(&["chrt", "-f", "1", "taskset", "-c", "2"]);
-    assert_lossless(&daemon, quick_flood(&collector));
-    drop(hog);
-
-    let flood = Flood::endless(1).start().unwrap();
-    let pid = flood.group().unwrap()[0];
-    assert!(
-        Command::new("chrt")
-            .args(["-f", "-p", "1", &pid.to_string()])
-            .status()
-            .unwrap()
-            .success()
-    );
-    let is_named = |status: &aegis_feed::status::Status| {
-        status
-            .flood
-            .as_ref()
-            .is_some_and(|flood| flood.producer.real_time && flood.producer.pid == pid)
-    };
-    daemon.status_when("the flood's name", is_named).unwrap();
-    drop(flood);
-    assert!(daemon.stop().unwrap().contains("outside Aegis's control"));
-}
-
-#[test]
 fn f6_changes_of_affinity_and_class_eject_nothing() {
     let daemon = Daemon::start().unwrap();
     let mut stress = Command::new("stress-ng");

@@ -24,6 +24,7 @@ use crate::gap::Gap;
 use crate::learning::Learning;
 use crate::metrics::Metrics;
 use crate::record::Keeper;
+use crate::rescue::Rescue;
 use crate::scheduler::{Role, Scheduler};
 use crate::server::{ClientId, Server};
 use crate::waits::Waits;
@@ -52,6 +53,7 @@ enum Event {
 struct Daemon {
     scheduler: Scheduler,
     attachment: Attachment,
+    _rescue: Option<Rescue>,
     feeds: Feeds,
     gap: Gap,
     floods: Floods,
@@ -113,6 +115,9 @@ fn start(mut config: Config, adapters: Vec<Box<dyn Adapter>>) -> Result<Daemon> 
         scheduler.set_guard(false);
         warn!("the paper policy has no guard, so events can be lost; it is for comparison only");
     }
+    let rescue = (!scheduler.is_observer)
+        .then(|| Rescue::start(&scheduler))
+        .transpose()?;
     let attachment = Attachment::start(&mut scheduler, config.policy, observes_because)?;
     let feeds = Feeds::new(config.on_stall)?;
     let gap = Gap::measure(Path::new(SOCKET_PATH).with_file_name("last-feed"));
@@ -138,6 +143,7 @@ fn start(mut config: Config, adapters: Vec<Box<dyn Adapter>>) -> Result<Daemon> 
         has_watchdog: sd_notify::watchdog_enabled().is_some(),
         scheduler,
         attachment,
+        _rescue: rescue,
         feeds,
         gap,
         learning,
