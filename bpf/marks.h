@@ -41,6 +41,17 @@ static __always_inline bool is_pacing_at(u32 pressure, bool was_pacing)
 	return pressure >= (was_pacing ? PRESSURE_WATCH : PRESSURE_PACE);
 }
 
+/*
+ * A consumer that prints what it reads makes events too, as does its helper, and to hold either
+ * would stop the drain. So one ring must have room for the echo of the backlog in all of them. A
+ * consumer that reads in batches frees nothing meanwhile, and then the echo lands on top of the
+ * fill. That is the worst case, so it holds only the tasks that flood.
+ */
+static __always_inline u32 fill_with_echo(const struct marks *marks, u32 fill, u32 echo)
+{
+	return max(max(fill, echo), min(fill + echo, marks->hold));
+}
+
 /* Each level starts at one mark, and lasts until the fill is down to the mark below it. */
 static __always_inline u32 level_at(const struct marks *marks, u32 fill, u32 level)
 {

@@ -97,12 +97,9 @@ __noinline u64 survey_feed(u32 slot, u64 now, u64 elapsed_ns)
 	watch->consumed_bytes = survey.consumed_bytes;
 	watch->brimmings += survey.fill >= FILL_BRIMMING;
 	watch->peak_fill = max(watch->peak_fill, survey.fill);
-	/*
-	 * A consumer that prints what it reads makes events too, as does its helper, and to hold either
-	 * would stop the drain. So one ring must have room for the echo of the backlog in all of them.
-	 */
-	watch->fill = max(survey.fill, fill_of(survey.backlog_bytes / FILL_FULL * watch->echo,
-					       watch->capacity_bytes));
+	watch->fill = fill_with_echo(&watch->marks, survey.fill,
+				     fill_of(survey.backlog_bytes / FILL_FULL * watch->echo,
+					     watch->capacity_bytes));
 
 	if (watch->kind == FEED_LIVE)
 		feed->header.heartbeat_ns = now;

@@ -6,7 +6,7 @@ char LICENSE[] SEC("license") = "Dual BSD/GPL";
 struct hunger hunger;
 struct rules_input rules_input;
 struct marks marks;
-u32 fill, level;
+u32 fill, echo, level;
 
 SEC("syscall")
 int pick(void *context)
@@ -23,5 +23,5 @@ int rules(void *context)
 SEC("syscall")
 int next_level(void *context)
 {
-	return level_at(&marks, fill, level);
+	return level_at(&marks, fill_with_echo(&marks, fill, echo), level);
 }

@@ -166,6 +166,15 @@ fn rules_never_rewards_a_higher_rate_or_a_fuller_ring() {
 }
 
 #[test]
+fn an_echo_on_top_of_the_fill_holds_only_those_that_flood() {
+    let mut bpf = Bpf::load().into_inner();
+    for (fill, echo, wanted) in [(255, 256, 0), (256, 256, 1), (600, 600, 1), (0, 768, 3)] {
+        bpf.input().echo = echo;
+        assert_eq!(bpf.next_level(fill, 0), wanted, "at {fill} and {echo}");
+    }
+}
+
+#[test]
 fn each_level_starts_at_one_mark_and_ends_at_the_one_below() {
     let mut bpf = Bpf::load().into_inner();
     let mut level = 0;

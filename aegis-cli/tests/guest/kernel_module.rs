@@ -3,6 +3,7 @@
 use std::fs;
 use std::process::Command;
 
+use aegis_feed::status::Status;
 use aegis_rig::{Child, Daemon, PLUGIN, status_when, wait_for};
 
 use crate::common::*;
@@ -64,6 +65,13 @@ impl Sysdig {
         outcome.counts.events += outcome.counts.drops;
         outcome
     }
+
+    /// Its feed goes when it stops, so this returns the status from just before.
+    fn assert_flood_is_lossless(self) -> Status {
+        let status = assert_lossless_now(flood_of(&self, OPENS));
+        assert_eq!(self.stop(), 0, "{status:#?}");
+        status
+    }
 }
 
 impl Witness for Sysdig {
@@ -92,11 +100,8 @@ fn sysdig_with_the_plugin_starts_the_daemon_and_loses_nothing() {
         lines_with(&sysdig.0, "aegis: this collector is protected").len(),
         1
     );
-    let mut outcome = flood_of(&sysdig, OPENS);
-    let status = assert_lossless_now(outcome);
+    let status = sysdig.assert_flood_is_lossless();
     assert!(matches!(&status.feeds[..], [feed] if feed.drops == Some(0) && feed.events > Some(0)));
-    outcome.counts.drops = sysdig.stop();
-    assert!(outcome.is_lossless(), "{outcome}");
     wait_for_the_daemon_to_leave();
     assert_released();
 }
@@ -112,7 +117,7 @@ fn sysdig_is_found_and_loses_nothing() {
         ("sysdig", 4 + 1, 8 << 20)
     );
     assert_eq!(open_devices(), 4, "a second consumer was made");
-    assert_lossless(&daemon, sysdig.flood_and_stop());
+    sysdig.assert_flood_is_lossless();
     assert_released();
 }
 
