@@ -1,12 +1,14 @@
 //! Loads the program that publishes a perf event array, and follows the array's rings.
 
+mod estimator;
+
 use std::io;
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 
 use aegis_feed::format::MAX_RINGS;
 use aegis_feed::{
-    Buffers, Description, HeldMap, Process, Progress, Publisher, Registered, Registration, Source,
+    Buffers, Description, HeldMap, Process, Publisher, Pulse, Registered, Registration, Source,
 };
 use libbpf_rs::skel::{OpenSkel, SkelBuilder};
 use libbpf_rs::{Link, MapCore, MapFlags, MapHandle, ProgramInput};
@@ -28,10 +30,10 @@ pub struct PerfArray {
     held: (RawFd, u32),
     is_reader: bool,
     ring_of_cpu: Vec<Option<u16>>,
-    progress: Progress,
+    estimator: Option<Pulse>,
 }
 
-/// Numbers the rings of the CPUs that have one. A last ring carries the estimate of [`Progress`].
+/// Numbers the rings of the CPUs that have one. A last ring carries the estimate of the progress.
 fn rings_of(capacity_of_cpu: &[u64]) -> (Vec<u64>, Vec<Option<u16>>) {
     let mut capacities_bytes = Vec::new();
     let ring = |&bytes: &u64| {
@@ -91,16 +93,8 @@ impl PerfArray {
             held: (array.number, array.info.id),
             is_reader: false,
             ring_of_cpu: Vec::new(),
-            progress: Progress::default(),
+            estimator: None,
         })
-    }
-
-    fn estimate_progress(&mut self) -> io::Result<()> {
-        let state = self.state()?;
-        let (heads_bytes, tails_bytes) = (state.heads_bytes, state.tails_bytes);
-        self.progress.follow(self.pid, heads_bytes);
-        self.state()?.read_bytes = tails_bytes + self.progress.lead_bytes(tails_bytes);
-        Ok(())
     }
 
     fn state(&mut self) -> io::Result<&mut generated::types::bss> {
@@ -128,7 +122,6 @@ impl Publisher for PerfArray {
         if !self.is_reader {
             return Ok(Buffers::NotReady);
         }
-        self.estimate_progress()?;
         self.ring_of_cpu.clone_from(&ring_of_cpu);
         let source = Source::Published {
             capacities_bytes,
@@ -151,9 +144,10 @@ impl Publisher for PerfArray {
         self.state()?.ring_of_cpu = std::array::from_fn(ring);
         self.state()?.progress_ring = self.ring_of_cpu.iter().flatten().count() as u32;
         // The rings may be new ones, whose positions start again.
+        self.estimator = None;
         let state = self.state()?;
         (state.heads_bytes, state.tails_bytes, state.read_bytes) = (0, 0, 0);
-        self.progress = Progress::default();
+        self.estimator = Some(estimator::start(self.pid, self.skel.maps.bss.as_fd())?);
         let feed = MapHandle::from_pinned_path(registered.pin).map_err(io::Error::other)?;
         let value = feed.as_fd().as_raw_fd().to_ne_bytes();
         let updated = self
