@@ -76,7 +76,9 @@ fn sessions() -> Vec<Session> {
         quick(
             usual,
             &[
-                "auditd::",
+                "auditd::a_",
+                "auditd::an_",
+                "auditd::auditd_loses_nothing_and_",
                 "described::a_",
                 "described::drops_",
                 "described::opensnoop_",
@@ -121,7 +123,10 @@ fn sessions() -> Vec<Session> {
                 "recovery::",
             ],
         ),
-        full(usual, &["described::three_"]),
+        full(
+            usual,
+            &["auditd::auditd_loses_nothing_while_", "described::three_"],
+        ),
         full(
             on(Kernel::V6_12),
             &["kernel_module::", "real_time::f5_a_task_"],
