@@ -115,7 +115,7 @@ impl Publisher for Queue {
                     match cpu.saturating_sub(cpu_then) < (now - then) / 10 && !has_busy_thread(pid)
                     {
                         true => backlog.rest(bytes_then),
-                        false => backlog.work(now - then),
+                        false => backlog.work(now - then, produced_bytes),
                     }
                 }
             }
