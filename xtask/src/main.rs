@@ -36,9 +36,9 @@ enum Task {
     Setup,
     /// Hide an attack in a flood, without Aegis and with it, and draw what the collector saw
     Demo,
-    /// Run every test, the guest's included
+    /// Run the tests, the guest's included
     Test {
-        /// Add the repetitions, the long floods and the other kernels
+        /// Add the repetitions, the long tests and the other kernels
         #[arg(long)]
         full: bool,
         /// Run only the guest's tests whose names contain one of these

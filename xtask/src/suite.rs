@@ -15,6 +15,18 @@ use crate::{process, setup};
 const FULL_TOOLS: &[&str] = &["chromium", "fonts-dejavu-core", "prometheus", "rpm", "tmux"];
 /// The tests that install the packages.
 const NEED_PACKAGES: [&str; 2] = ["packages::", "kubernetes::"];
+/// Of the quick guests' tests, those that take a minute or more on a slow host. Only `--full` runs them.
+const LONG: &[&str] = &[
+    "any_kernel::new_tasks_",
+    "auditd::auditd_",
+    "described::opensnoop_",
+    "described::three_",
+    "faults::",
+    "plugin_floods::l1_",
+    "plugin_floods::l6_",
+    "report::its_drops_",
+    "two_sockets::each_",
+];
 
 /// A guest, and the starts of the names of the tests that run on it.
 struct Session {
@@ -58,10 +70,7 @@ fn sessions() -> Vec<Session> {
                 "queues::",
             ],
         ),
-        quick(
-            usual,
-            &["floods::l4_", "faults::", "learning::", "report::"],
-        ),
+        quick(usual, &["faults::", "learning::", "report::"]),
         quick(
             usual,
             &["activation::", "eaudit::", "plugin::", "plugin_floods::"],
@@ -73,34 +82,14 @@ fn sessions() -> Vec<Session> {
             },
             &["two_sockets::"],
         ),
-        quick(
-            usual,
-            &[
-                "auditd::a_",
-                "auditd::an_",
-                "auditd::auditd_loses_nothing_and_",
-                "described::a_",
-                "described::drops_",
-                "described::opensnoop_",
-                "described::the_",
-            ],
-        ),
+        quick(usual, &["auditd::", "described::"]),
         quick(
             on(Kernel::Stock),
             &["refusals::without_sched_ext", "observe::"],
         ),
         quick(on(Kernel::BadBtf), &["refusals::with_malformed_btf"]),
         quick(isolated, &["refusals::with_isolcpus"]),
-        full(
-            usual,
-            &[
-                "cgroups::",
-                "switch::",
-                "demo::",
-                "floods::l2_",
-                "floods::a_collector_",
-            ],
-        ),
+        full(usual, &["cgroups::", "switch::", "demo::", "floods::"]),
         full(usual, &["long_floods::l1_"]),
         full(
             usual,
@@ -122,10 +111,6 @@ fn sessions() -> Vec<Session> {
                 "real_time::",
                 "recovery::",
             ],
-        ),
-        full(
-            usual,
-            &["auditd::auditd_loses_nothing_while_", "described::three_"],
         ),
         full(
             on(Kernel::V6_12),
@@ -219,6 +204,7 @@ pub fn run(full: bool, filters: &[String]) -> Result<()> {
         );
     }
     names.retain(|name| filters.is_empty() || filters.iter().any(|part| name.contains(part)));
+    names.retain(|name| full || !LONG.iter().any(|start| name.starts_with(start)));
 
     if full
         && names

@@ -11,9 +11,12 @@ use crate::common::*;
 #[test]
 fn each_signal_detaches_cleanly_in_the_middle_of_a_flood() {
     let collector = Collector::standin(&[]).unwrap();
-    let _flood = Flood::endless(16).start().unwrap();
     for signal in [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP] {
         let mut daemon = Daemon::beside(&collector).unwrap();
+        let _flood = Flood::endless(16).start().unwrap();
+        daemon
+            .status_when("a flood", |status| status.flood.is_some())
+            .unwrap();
         assert_eq!(attached_scheduler().as_deref(), Some("aegis"));
         daemon.child.signal(signal).unwrap();
         daemon.child.finish().unwrap();
