@@ -125,7 +125,7 @@ __noinline int infer(struct learner *learner, u64 task_bytes_per_s)
 		.availability = learner->transition.before.of[AVAILABILITY],
 		.model = READ_ONCE(learning.models_epoch) * MAX_MODELS + model,
 	};
-	if (is_alike(&learner->asked, &likeness)) {
+	if (settings.has_delta && is_alike(&learner->asked, &likeness)) {
 		cpu->inferences_saved++;
 		return 0;
 	}

@@ -50,6 +50,7 @@ const volatile struct settings {
 	u32 hold_on_stall;
 	u32 learns;   /* the policy is `learned` or `paper` */
 	u32 is_paper; /* FIFO queues with strict budgets, and every task is asked about */
+	u32 has_delta; /* a task that behaves as before keeps its answer */
 	u32 queue_count; /* not counting the primary */
 	u32 cpu_count;
 	u32 domain_count;

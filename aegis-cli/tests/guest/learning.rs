@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use aegis_feed::status::Health;
 use aegis_learn::Recording;
 use aegis_learn::features::{AVAILABILITY, EVENT_RATE, MAX, STEPS_IN_DOUBLING};
 use aegis_rig::policies::{STORED_MODEL, constant};
@@ -110,4 +111,18 @@ fn recording_explores_every_queue_and_loses_no_event() {
             .filter(|it| it.was_held)
             .all(|it| it.after[AVAILABILITY] < MAX / 2)
     );
+}
+
+#[test]
+fn without_the_delta_function_the_network_is_asked_at_every_turn() {
+    let collector = Collector::standin(&[]).unwrap();
+    for delta in [true, false] {
+        let daemon = Daemon::with_config(&format!("delta = {delta}")).unwrap();
+        let _flood = Flood::endless(16).start().unwrap();
+        daemon.feed_when(&collector, Health::Healthy).unwrap();
+        let status = daemon
+            .status_when("many turns", |it| it.inferences + it.inferences_saved > 500)
+            .unwrap();
+        assert_eq!(status.inferences_saved > 0, delta, "{status:#?}");
+    }
 }

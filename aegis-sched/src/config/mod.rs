@@ -105,6 +105,8 @@ pub struct Config {
     /// For the learned policies. The first serves a collector that has none. No key sets these,
     /// and without any the policy is `rules`.
     pub built_in_models: Vec<aegis_learn::Model>,
+    /// Whether a task that behaves as before keeps the network's last answer.
+    pub delta: bool,
     /// Whether to look for collectors.
     pub discover: bool,
     /// The waiting time of each non-primary queue, shortest first.
@@ -153,6 +155,7 @@ impl Default for Config {
             metrics: None,
             policy: Policy::Learned,
             built_in_models: Vec::new(),
+            delta: true,
             discover: true,
             waits: default_waits(3),
             has_own_waits: false,

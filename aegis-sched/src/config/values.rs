@@ -12,6 +12,7 @@ use super::{Config, Policy, WAITS, default_waits, metrics_address};
 /// As in `bpf/pick.h` and `bpf/roles.h`.
 const QUEUES: RangeInclusive<usize> = 1..=4;
 const MAX_CRITICAL_CGROUPS: usize = 64;
+const TRUE_OR_FALSE: &str = "true or false, with no quotes";
 
 const fn us(micros: u64) -> Duration {
     Duration::from_micros(micros)
@@ -37,8 +38,11 @@ pub const KEYS: &[(&str, Setter)] = &[
         let wanted = format!("\"{}\"", names.join("\" or \""));
         typed(value, &wanted).map(|policy| config.policy = policy)
     }),
+    ("delta", |config, value| {
+        typed(value, TRUE_OR_FALSE).map(|on| config.delta = on)
+    }),
     ("discover", |config, value| {
-        typed(value, "true or false, with no quotes").map(|on| config.discover = on)
+        typed(value, TRUE_OR_FALSE).map(|on| config.discover = on)
     }),
     ("queues", |config, value| {
         let wanted = "a number from 1 to 4, with no quotes";

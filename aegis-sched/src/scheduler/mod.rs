@@ -68,6 +68,7 @@ fn write_settings(settings: &mut types::settings, config: &Config, domains: &[Ve
     settings.hold_on_stall = (config.on_stall == OnStall::Hold).into();
     settings.learns = (config.policy != Policy::Rules).into();
     settings.is_paper = (config.policy == Policy::Paper).into();
+    settings.has_delta = config.delta.into();
     settings.domain_count = domains.len() as u32;
     for (domain, cpus) in domains.iter().enumerate() {
         settings.cpu_count += cpus.len() as u32;
