@@ -1,5 +1,7 @@
 //! The network's inputs. `bpf/features.h` measures and scales them.
 
+use std::ops::Range;
+
 /// Their names, in order.
 pub const NAMES: [&str; COUNT] = [
     "runtime",
@@ -20,6 +22,11 @@ pub const COUNT: usize = 11;
 pub const MAX: u8 = 128;
 /// On a logarithmic scale, a doubling is this many steps.
 pub const STEPS_IN_DOUBLING: u8 = 8;
+
+/// Those that describe the task.
+pub const OF_TASK: Range<usize> = 0..EVENT_RATE;
+/// Those that describe its events, and the rings.
+pub const OF_PROVENANCE: Range<usize> = EVENT_RATE..COUNT;
 
 /// How long the CPU was idle before the task's last run, in eighths of a turn.
 pub const IDLENESS: usize = 5;

@@ -1,6 +1,6 @@
 //! Training, in a made-up world whose best policy is known.
 
-use aegis_learn::features::{AVAILABILITY, Features, IDLENESS};
+use aegis_learn::features::{AVAILABILITY, Features, IDLENESS, OF_PROVENANCE};
 use aegis_learn::train::Training;
 use aegis_learn::{Model, Recording, Setting, Transition};
 use rand::{Rng, SeedableRng};
@@ -60,6 +60,21 @@ fn the_same_seed_and_recording_give_the_same_file_and_another_seed_another_netwo
     let [first, again, other] = [1, 1, 2].map(|seed| train(&recording, seed, 1));
     assert_eq!(first.to_bytes(), again.to_bytes());
     assert_ne!(first.network, other.network);
+}
+
+#[test]
+fn a_model_gives_no_weight_to_features_that_it_was_not_shown() {
+    let recording = world(2000);
+    let training = Training::new(&recording, 1).unwrap();
+    let epoch = training.seeing_only(OF_PROVENANCE).next().unwrap();
+    for feature in 0..aegis_learn::features::COUNT {
+        let matters = recording.transitions[..50].iter().any(|it| {
+            let mut changed = it.before;
+            changed[feature] = it.after[feature];
+            epoch.model.network.scores(&changed) != epoch.model.network.scores(&it.before)
+        });
+        assert_eq!(matters, OF_PROVENANCE.contains(&feature), "{feature}");
+    }
 }
 
 #[test]

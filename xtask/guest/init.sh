@@ -3,13 +3,18 @@
 # With systemd it becomes that, and runs again as a service.
 export PATH=/job/bin:/usr/local/bin:/usr/sbin:/usr/bin HOME=/tmp AEGIS_GUEST=1 RUST_BACKTRACE=0
 
+# A native run has no console.
+set_console() {
+    [ ! -t 0 ] || stty -onlcr
+}
+
 run_job() {
-    stty -onlcr
+    set_console
     cd /tmp || exit
     sh /job/command </dev/null
     status=$?
     # stty waits for the console to drain.
-    stty -onlcr
+    set_console
     echo $status >/job/status
     exec sleep infinity
 }
@@ -26,7 +31,7 @@ mount -t cgroup2 cgroup2 /sys/fs/cgroup
 mount -t tmpfs tmpfs /run
 mount -t tmpfs tmpfs /tmp
 mount -t tmpfs -o X-mount.mkdir tmpfs /var/lib/aegis
-ln -s /proc/self/fd /dev/fd
+[ -e /dev/fd ] || ln -s /proc/self/fd /dev/fd
 ip link set lo up
 [ "$AEGIS_SYSTEMD" = true ] || run_job
 

@@ -3,15 +3,16 @@
 use std::fs;
 use std::hash::{DefaultHasher, Hasher};
 use std::path::Path;
+use std::process::Command;
 
 use aegis_bench::{Arm, Collector, Journal, Load, Plan, Setup};
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
 use crate::cargo::{self, Profile, Program};
 use crate::guest::{self, Machine};
 use crate::outside::EAUDIT;
 use crate::tree::Tree;
-use crate::{process, setup};
+use crate::{native, process, setup};
 
 const APPLICATIONS: &[&str] = &[
     "7zip",
@@ -27,7 +28,7 @@ const RIVALS_VERSION: &str = "1.1.4";
 /// In the tree, where a guest that is killed leaves it.
 const JOURNAL: &str = "var/tmp/aegis-bench.json";
 
-/// Which part of it runs.
+/// Which part of it runs, and where.
 #[derive(clap::Args)]
 #[group(id = "subset", multiple = true)]
 pub struct Flags {
@@ -46,6 +47,9 @@ pub struct Flags {
     /// How many rounds [default: 5]
     #[arg(long, value_parser = clap::value_parser!(u8).range(1..))]
     rounds: Option<u8>,
+    /// Flood this machine and replace its scheduler, in place of a guest's. It needs sched_ext
+    #[arg(long)]
+    native: bool,
 }
 
 fn plan(flags: &Flags) -> Result<Plan> {
@@ -108,16 +112,38 @@ fn rival(tree: &Tree, name: &str) -> Result<Program> {
     Ok((name.into(), program))
 }
 
-fn describe(tree: &Tree, machine: &Machine) -> Result<String> {
+/// An arm's own model. It stays beside its recording, which is made if there is none.
+fn model(arm: Arm, name: String) -> Result<Program> {
+    let folder = cargo::workspace().join("target/lessons");
+    let (recording, model) = (folder.join("sysdig.recording"), folder.join(&name));
+    if !recording.exists() {
+        crate::run_rig("lessons sysdig")?;
+    }
+    let modified = |path: &Path| fs::metadata(path).and_then(|file| file.modified()).ok();
+    if modified(&model) < modified(&recording) {
+        let programs = cargo::programs(Profile::Release)?;
+        let rig = programs.iter().find(|(name, _)| name == "aegis-rig");
+        let mut train = Command::new(&rig.context("aegis-rig was not built")?.1);
+        train
+            .args(["ablate", &arm.to_string()])
+            .args([&recording, &model]);
+        process::step(&format!("Training the model for {arm}"), train)?;
+    }
+    Ok((name, model))
+}
+
+/// With no guest, it is of a native run.
+fn describe(tree: &Tree, guest: Option<&Machine>) -> Result<String> {
     let cpuinfo = fs::read_to_string("/proc/cpuinfo")?;
     let mut models = cpuinfo
         .lines()
         .filter_map(|line| line.strip_prefix("model name\t: "));
     let (cores, model) = (models.clone().count(), models.next().unwrap_or("unknown"));
-    let (how, _) = guest::accelerator(tree, machine)?;
-    Ok(format!(
-        "{machine}, {how}, on a host with {cores} CPUs ({model})"
-    ))
+    let kernel = match guest {
+        Some(machine) => format!("{machine}, {}", guest::accelerator(tree, machine)?.0),
+        None => format!("Linux {}, natively", native::release()?),
+    };
+    Ok(format!("{kernel}, on a host with {cores} CPUs ({model})"))
 }
 
 fn hash(programs: &[Program]) -> Result<String> {
@@ -133,7 +159,7 @@ fn hash(programs: &[Program]) -> Result<String> {
 fn resume(path: &Path, setup: Setup, results: &Path) -> Result<Journal> {
     match Journal::read(path) {
         Ok(mut journal) if journal.setup == setup => {
-            journal.forget_broken_round();
+            journal.forget_broken_heat();
             println!(
                 "==> Going on from an interrupted run. Legs kept: {}",
                 journal.outcomes.len()
@@ -151,17 +177,24 @@ fn resume(path: &Path, setup: Setup, results: &Path) -> Result<Journal> {
         }
         _ => {}
     }
-    Ok(Journal {
-        setup,
-        outcomes: Vec::new(),
-    })
+    Ok(Journal::new(setup))
 }
 
 /// Runs it, and leaves the results in `target/bench`.
 pub fn run(flags: &Flags) -> Result<()> {
-    let (plan, machine) = (plan(flags)?, Machine::default());
-    let tree = setup::guest_with(&[machine.kernel], Some(("applications", APPLICATIONS)))?;
-    let mut programs = cargo::programs(Profile::Release)?;
+    let (plan, machine) = (plan(flags)?, (!flags.native).then(Machine::default));
+    if flags.native {
+        native::check()?;
+    }
+    // A recording takes the tree for itself.
+    let models = plan
+        .arms
+        .iter()
+        .filter_map(|&arm| Some(model(arm, arm.model()?)));
+    let mut programs = models.collect::<Result<Vec<_>>>()?;
+    let kernels = Vec::from_iter(machine.map(|machine| machine.kernel));
+    let tree = setup::guest_with(&kernels, Some(("applications", APPLICATIONS)))?;
+    programs.extend(cargo::programs(Profile::Release)?);
     for name in plan.arms.iter().filter_map(|arm| arm.scheduler()) {
         programs.push(rival(&tree, name)?);
     }
@@ -169,18 +202,17 @@ pub fn run(flags: &Flags) -> Result<()> {
     let (path, results) = (tree.path(JOURNAL), cargo::workspace().join("target/bench"));
     let setup = Setup {
         plan,
-        machine: describe(&tree, &machine)?,
+        machine: describe(&tree, machine.as_ref())?,
         build: hash(&programs)?,
     };
     let mut journal = resume(&path, setup, &results)?;
     journal.write(&path)?;
-    while !journal.pending().is_empty() {
-        guest::run(
-            &tree,
-            &machine,
-            &programs,
-            &format!("aegis-rig bench /{JOURNAL}"),
-        )?;
+    let command = format!("aegis-rig bench /{JOURNAL}");
+    while !journal.is_complete() {
+        match &machine {
+            Some(machine) => guest::run(&tree, machine, &programs, &command),
+            None => native::run(&tree, &programs, &command),
+        }?;
         journal = Journal::read(&path)?;
     }
 

@@ -22,7 +22,7 @@ const EMULATION: [&str; 4] = [
 const KVM: [&str; 4] = ["-accel", "kvm", "-cpu", "host"];
 /// KVM that takes longer than this to boot a guest is no better than emulation.
 const KVM_PATIENCE: Duration = Duration::from_secs(8);
-const TIME_LIMIT: Duration = Duration::from_secs(45 * 60);
+pub const TIME_LIMIT: Duration = Duration::from_secs(45 * 60);
 
 /// A guest's hardware and kernel.
 #[derive(Clone, Copy, Debug)]
@@ -58,7 +58,8 @@ impl std::fmt::Display for Machine {
     }
 }
 
-fn prepare_job(tree: &Tree, programs: &[Program], command: &str) -> Result<()> {
+/// Puts a command and its programs in the tree, for `/job/init` to run.
+pub fn prepare_job(tree: &Tree, programs: &[Program], command: &str) -> Result<()> {
     let job = tree.path("job");
     if job.exists() {
         fs::remove_dir_all(&job)?;
@@ -114,8 +115,18 @@ fn boot(
              init=/job/init AEGIS_SYSTEMD={has_systemd} {boot_options}"
         ),
     ]);
-    let mut qemu = tree.command(include_str!("../guest/boot.sh"), &arguments);
-    let mut qemu = qemu
+    let qemu = tree.command(include_str!("../guest/boot.sh"), &arguments);
+    see_job_through(tree, qemu, limit, console)
+}
+
+/// Starts what runs `/job/init`, and ends it once the job has left its status.
+pub fn see_job_through(
+    tree: &Tree,
+    mut runner: Command,
+    limit: Duration,
+    console: fn() -> Stdio,
+) -> Result<()> {
+    let mut runner = runner
         .stdin(Stdio::null())
         .stdout(console())
         .stderr(console())
@@ -126,11 +137,11 @@ fn boot(
             .ok()
             .filter(|line| line.ends_with('\n'))
     };
-    while status().is_none() && began.elapsed() < limit && qemu.try_wait()?.is_none() {
+    while status().is_none() && began.elapsed() < limit && runner.try_wait()?.is_none() {
         std::thread::sleep(Duration::from_millis(200));
     }
-    qemu.kill()?;
-    qemu.wait()?;
+    runner.kill()?;
+    runner.wait()?;
     let seconds = began.elapsed().as_secs();
     let status = status()
         .with_context(|| format!("the guest crashed or hung, and was ended after {seconds} s"))?;

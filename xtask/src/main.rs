@@ -4,6 +4,7 @@ mod bench;
 mod cargo;
 mod guest;
 mod kernel;
+mod native;
 mod outside;
 mod package;
 mod process;

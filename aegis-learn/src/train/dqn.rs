@@ -1,5 +1,8 @@
 //! The float network and its target, with the paper's constants.
 
+use std::array::from_fn;
+use std::ops::Range;
+
 use dfdx::nn::modules;
 use dfdx::optim::{Adam, AdamConfig};
 use dfdx::prelude::*;
@@ -22,14 +25,12 @@ type Layers = (
 );
 
 pub struct Dqn {
+    /// The features that it is shown. The others are always 0, and have no weight.
+    pub seen: Range<usize>,
     device: Cpu,
     online: Layers,
     target: Layers,
     optimiser: Adam<Layers, f32, Cpu>,
-}
-
-fn centred(state: Features) -> [f32; COUNT] {
-    state.map(|value| f32::from(value) / MIDDLE - 1.0)
 }
 
 impl Dqn {
@@ -47,6 +48,7 @@ impl Dqn {
             },
         );
         Self {
+            seen: 0..COUNT,
             device,
             target: online.clone(),
             online,
@@ -54,12 +56,26 @@ impl Dqn {
         }
     }
 
+    fn only_seen(&self, values: [f32; COUNT]) -> [f32; COUNT] {
+        from_fn(|at| {
+            if self.seen.contains(&at) {
+                values[at]
+            } else {
+                0.0
+            }
+        })
+    }
+
+    fn centred(&self, state: Features) -> [f32; COUNT] {
+        self.only_seen(state.map(|value| f32::from(value) / MIDDLE - 1.0))
+    }
+
     /// One step of gradient descent. Returns the loss before it.
     pub fn step(&mut self, batch: &[Transition; BATCH]) -> f32 {
         let before: Tensor<Rank2<BATCH, COUNT>, f32, Cpu> =
-            self.device.tensor(batch.map(|it| centred(it.before)));
+            self.device.tensor(batch.map(|it| self.centred(it.before)));
         let after: Tensor<Rank2<BATCH, COUNT>, f32, Cpu> =
-            self.device.tensor(batch.map(|it| centred(it.after)));
+            self.device.tensor(batch.map(|it| self.centred(it.after)));
         let actions: Tensor<Rank1<BATCH>, usize, Cpu> =
             self.device.tensor(batch.map(|it| usize::from(it.action)));
         let rewards: Tensor<Rank1<BATCH>, f32, Cpu> =
@@ -82,7 +98,7 @@ impl Dqn {
     /// What each action is worth in each state. This and the weights below are the target's, which
     /// is a running mean of the other network, and free of its last steps' noise.
     pub fn values(&self, states: &[Features]) -> Vec<[f32; ACTIONS]> {
-        let inputs = states.iter().copied().flat_map(centred).collect();
+        let inputs = states.iter().flat_map(|&it| self.centred(it)).collect();
         let inputs = self
             .device
             .tensor_from_vec(inputs, (states.len(), Const::<COUNT>));
@@ -121,6 +137,7 @@ impl Dqn {
             .weight
             .array()
             .into_iter()
+            .map(|weights| self.only_seen(weights))
             .zip(layer.bias.array())
             .collect()
     }

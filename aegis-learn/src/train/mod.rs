@@ -8,6 +8,7 @@ mod replay;
 mod verdict;
 
 use std::array::from_fn;
+use std::ops::Range;
 
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
@@ -106,6 +107,12 @@ impl<'a> Training<'a> {
             dqn: Dqn::new(seed),
             rng: ChaCha8Rng::seed_from_u64(seed),
         })
+    }
+
+    /// Learns from these features alone, for an ablation. The model gives the others no weight.
+    pub fn seeing_only(mut self, features: Range<usize>) -> Self {
+        self.dqn.seen = features;
+        self
     }
 
     /// A recording that does not fit in the memory passes through it, again and again.

@@ -9,6 +9,7 @@ use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
 use crate::plan::{Leg, Load, Plan};
+use crate::worst_case::{SETTINGS, WorstCase};
 
 /// What all the legs of a run share. A run goes on only while this stays the same.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -59,9 +60,20 @@ pub struct Journal {
     pub setup: Setup,
     /// Those that have ended.
     pub outcomes: Vec<Outcome>,
+    /// The settings that have been run, in order.
+    pub worst_cases: Vec<WorstCase>,
 }
 
 impl Journal {
+    /// Of a run that has not begun.
+    pub fn new(setup: Setup) -> Self {
+        Self {
+            setup,
+            outcomes: Vec::new(),
+            worst_cases: Vec::new(),
+        }
+    }
+
     /// Reads its file.
     pub fn read(path: &Path) -> Result<Self> {
         let read = || anyhow::Ok(serde_json::from_slice(&fs::read(path)?)?);
@@ -87,11 +99,22 @@ impl Journal {
         legs
     }
 
-    /// Forgets a round that was interrupted: a ratio must be of arms that ran one after the other.
-    pub fn forget_broken_round(&mut self) {
-        if let Some(next) = self.pending().first() {
-            let is_of_it = |leg: Leg| (leg.collector, leg.round) == (next.collector, next.round);
-            self.outcomes.retain(|outcome| !is_of_it(outcome.leg));
+    /// The waiting times of the next worst case that is still to run.
+    pub fn next_worst_case(&self) -> Option<&'static [u64]> {
+        let next = SETTINGS.get(self.worst_cases.len()).copied();
+        next.filter(|_| self.setup.plan.has_worst_case)
+    }
+
+    /// Whether nothing is still to run.
+    pub fn is_complete(&self) -> bool {
+        self.pending().is_empty() && self.next_worst_case().is_none()
+    }
+
+    /// Forgets a heat that was interrupted: a ratio must be of arms that ran one after the other.
+    pub fn forget_broken_heat(&mut self) {
+        if let Some(&next) = self.pending().first() {
+            self.outcomes
+                .retain(|outcome| !outcome.leg.is_in_heat_of(next));
         }
     }
 }

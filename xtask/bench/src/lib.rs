@@ -1,6 +1,6 @@
 //! The benchmark, but for running it, which `aegis-rig` does.
 //!
-//! A [`Plan`] is a list of legs. In a leg, one arm runs each load beside one collector. Each leg that
+//! A [`Plan`] is a list of legs. In a leg, one arm runs a few loads beside one collector. Each leg that
 //! ends goes in the [`Journal`], and every figure is computed from that.
 
 mod figures;
@@ -10,6 +10,7 @@ mod plot;
 mod spread;
 mod table;
 mod targets;
+pub mod worst_case;
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -17,16 +18,17 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 
 pub use journal::{Journal, Outcome, Sample, Setup};
-pub use plan::{Arm, Collector, Leg, Load, Plan};
+pub use plan::{Arm, Collector, Heat, Leg, Load, Plan};
 pub use spread::{Spread, spread};
 
 /// Writes the JSON, the tables and the plots in a folder. Returns the tables, and the files' paths.
 pub fn report(journal: &Journal, folder: &Path) -> Result<(String, Vec<PathBuf>)> {
     let (races, setup) = (figures::races(journal), &journal.setup);
     let targets = targets::all(&races);
-    let tables = table::all(setup, &races, &targets)?;
+    let tables = table::all(journal, &races, &targets)?;
     let json = serde_json::json!({
         "setup": setup, "targets": targets, "races": races, "legs": journal.outcomes,
+        "worst_cases": journal.worst_cases,
     });
     let files = [
         ("results.json", serde_json::to_string_pretty(&json)?),

@@ -13,7 +13,7 @@ macro_rules! display_as_flag {
         }
     )*};
 }
-display_as_flag!(Arm, Load, Collector);
+display_as_flag!(Arm, Load, Heat, Collector);
 
 /// One way to run the host.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum, Serialize, Deserialize)]
@@ -47,6 +47,12 @@ pub enum Arm {
     FourQueues,
     /// With three whose waiting times are evenly spaced
     LinearWaits,
+    /// With a model that was shown only the task's features
+    TaskFeatures,
+    /// With one that was shown only the provenance features
+    ProvenanceFeatures,
+    /// With no delta function
+    NoDelta,
 }
 
 impl Arm {
@@ -57,6 +63,22 @@ impl Arm {
 
     fn is_ablation(self) -> bool {
         self >= Self::OneQueue
+    }
+
+    /// The file of its own model, if it has one.
+    pub fn model(self) -> Option<String> {
+        matches!(self, Self::TaskFeatures | Self::ProvenanceFeatures)
+            .then(|| format!("{self}.model"))
+    }
+
+    /// The two that most targets compare run one after the other, between the rivals and the rest.
+    fn place(self) -> u8 {
+        match self {
+            Self::Default => 1,
+            Self::Learned => 2,
+            _ if self.is_rival() => 0,
+            _ => 3,
+        }
     }
 
     /// The other scheduler that it runs: a program, from the crate of the same name.
@@ -110,6 +132,29 @@ impl Load {
     pub fn is_application(self) -> bool {
         self <= Self::Openssl
     }
+
+    fn heat(self) -> Heat {
+        match self {
+            Self::Find | Self::WakeUp => Heat::Floods,
+            Self::Nginx | Self::Redis | Self::Postmark => Heat::Busy,
+            _ if self.is_application() => Heat::Calm,
+            _ => Heat::Latencies,
+        }
+    }
+}
+
+/// A few loads, which every arm runs before any runs the next few: a host's speed drifts.
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Heat {
+    /// Those with 288 processes.
+    Floods,
+    /// The other applications that make many events.
+    Busy,
+    /// Those that mostly compute.
+    Calm,
+    /// The operations.
+    Latencies,
 }
 
 /// Whose events are counted.
@@ -122,15 +167,27 @@ pub enum Collector {
     Eaudit,
 }
 
-/// One arm's part of one round, beside one collector.
+/// One arm's part of one heat, beside one collector.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Leg {
     /// Whose events are counted.
     pub collector: Collector,
     /// From 0.
     pub round: usize,
+    /// Which loads.
+    pub heat: Heat,
     /// How the host is run.
     pub arm: Arm,
+}
+
+impl Leg {
+    /// Whether the two are compared with each other.
+    pub fn is_in_heat_of(self, other: Self) -> bool {
+        self == Self {
+            arm: self.arm,
+            ..other
+        }
+    }
 }
 
 /// A run of the benchmark.
@@ -144,6 +201,8 @@ pub struct Plan {
     pub loads: Vec<Load>,
     /// Likewise.
     pub collectors: Vec<Collector>,
+    /// Whether the paper's worst cases follow.
+    pub has_worst_case: bool,
 }
 
 fn in_order<T: Ord + Clone>(chosen: &[T], otherwise: &[T]) -> Vec<T> {
@@ -161,6 +220,7 @@ impl Plan {
             arms: Arm::value_variants().into(),
             loads: Load::value_variants().into(),
             collectors: Collector::value_variants().into(),
+            has_worst_case: true,
         }
     }
 
@@ -172,17 +232,20 @@ impl Plan {
             arms: vec![Arm::Default, Arm::Fifo, Arm::Learned, Arm::Profiled],
             loads: vec![Find, Openssl, Call, Pipe, Socket, WakeUp],
             collectors: vec![Collector::Sinsp],
+            has_worst_case: false,
         }
     }
 
-    /// With these in place of its own. An empty list changes nothing.
+    /// With these in place of its own. An empty list changes nothing. A subset has no worst case.
     pub fn with(self, arms: &[Arm], loads: &[Load], collectors: &[Collector]) -> Self {
+        let is_whole = arms.is_empty() && loads.is_empty() && collectors.is_empty();
         let arms = [in_order(arms, &self.arms), vec![Arm::Default]].concat();
         Self {
             rounds: self.rounds,
             arms: in_order(&arms, &[]),
             loads: in_order(loads, &self.loads),
             collectors: in_order(collectors, &self.collectors),
+            has_worst_case: self.has_worst_case && is_whole,
         }
     }
 
@@ -198,7 +261,8 @@ impl Plan {
             (_, Arm::Profiled) => load.is_application(),
             _ => true,
         };
-        self.loads.iter().copied().filter(runs).collect()
+        let of_heat = self.loads.iter().filter(|load| load.heat() == leg.heat);
+        of_heat.copied().filter(runs).collect()
     }
 
     /// In order. Every other round runs the arms backwards, so that a drift favours none.
@@ -206,12 +270,16 @@ impl Plan {
         let mut legs = Vec::new();
         for &collector in &self.collectors {
             let mut arms = self.arms.clone();
+            arms.sort_by_key(|arm| arm.place());
             for round in 0..self.rounds {
-                legs.extend(arms.iter().map(|&arm| Leg {
-                    collector,
-                    round,
-                    arm,
-                }));
+                for &heat in Heat::value_variants() {
+                    legs.extend(arms.iter().map(|&arm| Leg {
+                        collector,
+                        round,
+                        heat,
+                        arm,
+                    }));
+                }
                 arms.reverse();
             }
         }

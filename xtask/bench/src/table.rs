@@ -4,10 +4,11 @@ use std::collections::BTreeSet;
 use std::fmt::{self, Write};
 
 use crate::figures::{Entry, Race};
-use crate::journal::Setup;
+use crate::journal::Journal;
 use crate::plan::Arm;
 use crate::spread::Spread;
 use crate::targets::Target;
+use crate::worst_case;
 
 fn cell(spread: Option<Spread>, decimals: usize) -> String {
     spread.map_or_else(String::new, |spread| format!("{spread:.decimals$}"))
@@ -82,7 +83,12 @@ fn write_race(out: &mut String, race: &Race<'_>) -> fmt::Result {
     Ok(())
 }
 
-pub fn all(setup: &Setup, races: &[Race<'_>], targets: &[Target]) -> Result<String, fmt::Error> {
+pub fn all(
+    journal: &Journal,
+    races: &[Race<'_>],
+    targets: &[Target],
+) -> Result<String, fmt::Error> {
+    let setup = &journal.setup;
     let mut out = format!(
         "# Benchmark\n\n{}. Rounds: {}. Each figure is the median (range), and each ratio is taken \
          within a round.\n",
@@ -92,5 +98,12 @@ pub fn all(setup: &Setup, races: &[Race<'_>], targets: &[Target]) -> Result<Stri
     races
         .iter()
         .try_for_each(|race| write_race(&mut out, race))?;
+    if !journal.worst_cases.is_empty() {
+        write!(
+            out,
+            "\n## The worst case\n\n{}",
+            worst_case::table(&journal.worst_cases)
+        )?;
+    }
     Ok(out)
 }

@@ -30,11 +30,11 @@ fn run(arms: &[Arm], loads: &[Load], measure: impl Fn(Leg, Load) -> (f64, u64)) 
     };
     Journal {
         outcomes: plan.legs().into_iter().map(outcome).collect(),
-        setup: Setup {
+        ..Journal::new(Setup {
             plan,
             machine: "A machine".into(),
             build: String::new(),
-        },
+        })
     }
 }
 
@@ -77,8 +77,8 @@ fn an_arm_that_drops_one_event_is_neither_ranked_nor_the_rival_to_beat() {
 #[test]
 fn a_rival_that_fails_once_is_not_ranked() {
     let mut journal = run(&[Arm::Lavd], &[Load::Find], |_, _| (1.0, 0));
-    journal.outcomes[1].samples.clear();
-    journal.outcomes[1]
+    journal.outcomes[0].samples.clear();
+    journal.outcomes[0]
         .failures
         .insert(Load::Find, "it was ejected".into());
     assert_has_lines(&journal, &["| none: failed in 1 of 3 |"]);
@@ -125,11 +125,65 @@ fn the_means_are_over_the_applications_that_each_target_names() {
     );
 }
 
+#[test]
+fn in_each_round_of_a_whole_run_aegis_runs_every_load_once_and_next_to_the_default() {
+    let plan = Plan {
+        collectors: vec![Collector::Sinsp],
+        rounds: 2,
+        ..Plan::whole()
+    };
+    let (legs, mut loads) = (plan.legs(), Vec::new());
+    for pair in legs.windows(2) {
+        if let [Arm::Default, Arm::Learned] | [Arm::Learned, Arm::Default] =
+            [pair[0].arm, pair[1].arm]
+        {
+            assert!(pair[0].is_in_heat_of(pair[1]));
+            loads.extend(
+                plan.loads_of(pair[0])
+                    .into_iter()
+                    .map(|load| (pair[0].round, load)),
+            );
+        }
+    }
+    loads.sort();
+    let each = |round| {
+        Load::value_variants()
+            .iter()
+            .map(move |&load| (round, load))
+    };
+    assert_eq!(loads, (0..2).flat_map(each).collect::<Vec<_>>());
+}
+
+#[test]
+fn a_whole_run_ends_with_the_worst_cases_and_a_subset_has_none() {
+    assert!(Plan::whole().with(&[], &[], &[]).has_worst_case);
+    assert!(!Plan::whole().with(&[], &[Load::Find], &[]).has_worst_case);
+
+    let mut journal = run(&[], &[Load::Find], |_, _| (1.0, 0));
+    journal.setup.plan.has_worst_case = true;
+    while let Some(waits_ns) = journal.next_worst_case() {
+        assert!(!journal.is_complete());
+        let finishes = worst_case::Finishes {
+            tasks: 2,
+            times_s: vec![3.0, 8.0],
+            round_robin_s: vec![1.0, 2.0],
+        };
+        journal
+            .worst_cases
+            .push(worst_case::WorstCase::new(waits_ns, vec![finishes]));
+    }
+    assert!(journal.is_complete());
+    assert_has_lines(
+        &journal,
+        &["| E6 | 2 | 5.5 (3.0 to 8.0) | 3.5 (3.0 to 4.0) | 2800000 |"],
+    );
+}
+
 proptest! {
     #![proptest_config(ProptestConfig::with_cases(32))]
 
     #[test]
-    fn an_interrupted_run_keeps_its_whole_rounds_and_goes_on_from_there(
+    fn an_interrupted_run_keeps_its_whole_heats_and_goes_on_from_there(
         arms in subsequence(Arm::value_variants(), 0..5),
         loads in subsequence(Load::value_variants(), 0..4),
         cut: prop::sample::Index,
@@ -142,9 +196,9 @@ proptest! {
         let path = folder.path().join("journal.json");
         Journal { outcomes: whole.outcomes[..cut].into(), ..whole.clone() }.write(&path).unwrap();
         let mut resumed = Journal::read(&path).unwrap();
-        resumed.forget_broken_round();
+        resumed.forget_broken_heat();
 
-        let kept = legs.iter().position(|leg| leg.round == legs[cut].round).unwrap();
+        let kept = legs.iter().position(|leg| (leg.round, leg.heat) == (legs[cut].round, legs[cut].heat)).unwrap();
         prop_assert_eq!(&resumed.outcomes, &whole.outcomes[..kept]);
         prop_assert_eq!(resumed.pending(), &legs[kept..]);
         prop_assert!(report(&resumed, folder.path()).is_ok());

@@ -40,6 +40,12 @@ enum Program {
     Sustained { out: PathBuf },
     /// Run the legs of the benchmark that a journal lacks
     Bench { journal: PathBuf },
+    /// Train the model of one of the benchmark's arms. This alone runs outside the guest
+    Ablate {
+        arm: aegis_bench::Arm,
+        recording: PathBuf,
+        model: PathBuf,
+    },
     /// Measure one latency, and print it in seconds
     Latency { load: aegis_bench::Load },
     /// Compare the policies, and write the figures in a directory
@@ -51,8 +57,11 @@ enum Program {
 }
 
 fn main() -> Result<()> {
-    aegis_rig::in_guest()?;
-    match Program::parse() {
+    let program = Program::parse();
+    if !matches!(program, Program::Ablate { .. }) {
+        aegis_rig::in_guest()?;
+    }
+    match program {
         Program::Flood(flood) => flood.run(),
         Program::Standin(standin) => standin.run(),
         Program::Eaudit(eaudit) => eaudit.run(),
@@ -65,6 +74,11 @@ fn main() -> Result<()> {
         Program::Demo { out } => demo::show(&out).map(drop),
         Program::Sustained { out } => sustained::run(&out),
         Program::Bench { journal } => bench::run(&journal),
+        Program::Ablate {
+            arm,
+            recording,
+            model,
+        } => bench::ablation::train(arm, &recording, &model),
         Program::Latency { load } => bench::latency::run(load),
         Program::Policies { out } => policies::run(&out),
         Program::Paper { out } => paper::run(&out),

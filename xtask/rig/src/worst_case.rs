@@ -1,27 +1,17 @@
 //! The paper's settings E1 to E6: how long tasks in the slowest queue take, with the others saturated.
 
-use std::fmt::Write;
 use std::fs;
 use std::path::Path;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use aegis_bench::spread;
+use aegis_bench::worst_case::{self, Finishes, SETTINGS, WorstCase};
 use aegis_feed::{Client, SOCKET_PATH};
 use anyhow::Result;
 use nix::time::{ClockId, clock_gettime};
 
 use crate::{Child, Daemon};
 
-/// Each non-primary queue's waiting time, in nanoseconds.
-const SETTINGS: [&[u64]; 6] = [
-    &[100, 500_000],
-    &[100, 7_000, 500_000],
-    &[100, 2_000, 30_000, 500_000],
-    &[100, 2_000, 40_000],
-    &[100, 30_000, 6_000_000],
-    &[100, 80_000, 70_000_000],
-];
 const TASKS_IN_FASTER_QUEUE: u32 = 10;
 const TASKS_IN_SLOWEST_QUEUE: [u32; 2] = [2, 100];
 const ROUNDS: usize = 3;
@@ -95,30 +85,37 @@ fn finish_time_s(waits_ns: &[u64], tasks: u32, is_placed: bool) -> Result<f64> {
     Ok(timed.output()?.lines().last().unwrap_or_default().parse()?)
 }
 
+/// Runs one setting.
+pub(crate) fn measure(waits_ns: &[u64]) -> Result<WorstCase> {
+    println!("The worst case, with waiting times of {waits_ns:?} ns");
+    let daemon = Daemon::with_config(&format!("queues = {}", waits_ns.len()))?;
+    let finishes = |tasks: u32| {
+        let round = |_| {
+            let time_s = finish_time_s(waits_ns, tasks, true)?;
+            Ok((time_s, finish_time_s(waits_ns, tasks, false)?))
+        };
+        let (times_s, round_robin_s) = (0..ROUNDS).map(round).collect::<Result<_>>()?;
+        Ok(Finishes {
+            tasks,
+            times_s,
+            round_robin_s,
+        })
+    };
+    let all = TASKS_IN_SLOWEST_QUEUE
+        .into_iter()
+        .map(finishes)
+        .collect::<Result<_>>()?;
+    daemon.stop()?;
+    Ok(WorstCase::new(waits_ns, all))
+}
+
 /// Prints the figures, and writes them to `worst-case.md` in a directory.
 pub fn run(out: &Path) -> Result<()> {
-    let mut table = String::from(
-        "| Setting | Tasks in the slowest queue | Finish time, s | Over round robin | The paper's bound on that |\n|---|---|---|---|---|\n",
-    );
-    for (number, waits_ns) in (1..).zip(SETTINGS) {
-        let daemon = Daemon::with_config(&format!("queues = {}", waits_ns.len()))?;
-        let bound = waits_ns[waits_ns.len() - 1] / waits_ns[0] * (waits_ns.len() as u64 + 1);
-        for tasks in TASKS_IN_SLOWEST_QUEUE {
-            let round = |_| {
-                let time = finish_time_s(waits_ns, tasks, true)?;
-                Ok((time, time / finish_time_s(waits_ns, tasks, false)?))
-            };
-            let rounds = (0..ROUNDS).map(round).collect::<Result<Vec<_>>>()?;
-            let time = spread(rounds.iter().map(|round| round.0), 1);
-            let ratio = spread(rounds.iter().map(|round| round.1), 1);
-            writeln!(
-                table,
-                "| E{number} | {tasks} | {time} | {ratio} | {bound} |"
-            )?;
-        }
-        println!("E{number} is done");
-        daemon.stop()?;
-    }
+    let cases = SETTINGS
+        .into_iter()
+        .map(measure)
+        .collect::<Result<Vec<_>>>()?;
+    let table = worst_case::table(&cases);
     print!("\n{table}");
     Ok(fs::write(out.join("worst-case.md"), table)?)
 }

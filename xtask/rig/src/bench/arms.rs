@@ -9,7 +9,9 @@ use aegis_feed::status::Health;
 use anyhow::{Result, ensure};
 use nix::sys::signal::Signal;
 
+use super::ablation;
 use super::profile::{self, Profile};
+use crate::policies::with_model;
 use crate::{Child, Collector, Daemon, attached_scheduler, paper, wait_for};
 
 const CALIBRATION: &str = "/var/lib/aegis/calibration.json";
@@ -74,6 +76,7 @@ impl<'a> Arms<'a> {
             Arm::TwoQueues => "queues = 2",
             Arm::FourQueues => "queues = 4",
             Arm::LinearWaits => "waits = ['1ms', '8500us', '16ms']",
+            Arm::NoDelta => "delta = false",
             _ => "",
         }
     }
@@ -110,9 +113,11 @@ impl<'a> Arms<'a> {
                 .transpose()?,
         };
         if !arm.is_rival() {
-            let daemon = armed
-                .daemon
-                .insert(Daemon::with_config(self.config_of(arm))?);
+            let start = || Daemon::with_config(self.config_of(arm));
+            let daemon = armed.daemon.insert(match ablation::model_of(arm)? {
+                Some(model) => with_model(&model, start)?,
+                None => start()?,
+            });
             daemon.feed_when(self.collector, Health::Healthy)?;
         }
         Ok(armed)

@@ -1,5 +1,6 @@
 //! Runs the legs of the benchmark that a journal still lacks.
 
+pub mod ablation;
 mod arms;
 pub mod latency;
 mod loads;
@@ -11,12 +12,12 @@ use std::time::{Duration, Instant};
 use aegis_bench::{Journal, Leg, Load, Outcome, Sample};
 use anyhow::{Context, Result, ensure};
 
-use crate::{Collector, as_real_time};
+use crate::{Collector, as_real_time, worst_case};
 use arms::{Armed, Arms};
 use loads::Loads;
 
-/// No round starts that might end later than this, since a guest's life is limited.
-const SITTING: Duration = Duration::from_secs(35 * 60);
+/// No heat starts later than this, since a guest's life is limited.
+const SITTING: Duration = Duration::from_secs(25 * 60);
 
 fn measure(collector: &Collector, loads: &Loads, armed: &Armed<'_>, load: Load) -> Result<Sample> {
     collector.drain()?;
@@ -79,11 +80,13 @@ fn run_leg(arms: &Arms<'_>, loads: &Loads, leg: Leg, chosen: &[Load]) -> Result<
     Ok(outcome)
 }
 
-/// Runs whole rounds beside one collector, for as long as there is time, and notes each leg.
-pub fn run(path: &Path) -> Result<()> {
-    let (mut journal, began) = (Journal::read(path)?, Instant::now());
-    let (plan, mut legs) = (journal.setup.plan.clone(), journal.pending());
-    let kind = legs.first().context("the run is complete")?.collector;
+/// Runs whole heats beside one collector, for as long as there is time, and notes each leg.
+fn run_heats(journal: &mut Journal, path: &Path, kind: aegis_bench::Collector) -> Result<()> {
+    let (plan, mut legs, began) = (
+        journal.setup.plan.clone(),
+        journal.pending(),
+        Instant::now(),
+    );
     legs.retain(|leg| leg.collector == kind);
 
     println!("Warming up the loads, and starting {kind}");
@@ -94,18 +97,36 @@ pub fn run(path: &Path) -> Result<()> {
     };
     let arms = Arms::prepare(&collector, loads.pids()?, &plan.arms)?;
 
-    for round in legs.chunk_by(|leg, next| leg.round == next.round) {
-        let round_began = Instant::now();
-        for &leg in round {
-            println!("Round {} of {}: {}", leg.round + 1, plan.rounds, leg.arm);
+    for heat in legs.chunk_by(|leg, next| leg.is_in_heat_of(*next)) {
+        for &leg in heat {
+            println!(
+                "Round {} of {}, {}: {}",
+                leg.round + 1,
+                plan.rounds,
+                leg.heat,
+                leg.arm
+            );
             journal
                 .outcomes
                 .push(run_leg(&arms, &loads, leg, &plan.loads_of(leg))?);
             journal.write(path)?;
         }
-        if began.elapsed() + round_began.elapsed() > SITTING {
+        if began.elapsed() > SITTING {
             break;
         }
+    }
+    Ok(())
+}
+
+/// Runs some of what a journal lacks. The worst cases come last, with no collector.
+pub fn run(path: &Path) -> Result<()> {
+    let mut journal = Journal::read(path)?;
+    if let Some(next) = journal.pending().first() {
+        return run_heats(&mut journal, path, next.collector);
+    }
+    while let Some(waits_ns) = journal.next_worst_case() {
+        journal.worst_cases.push(worst_case::measure(waits_ns)?);
+        journal.write(path)?;
     }
     Ok(())
 }
