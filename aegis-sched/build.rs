@@ -1,4 +1,4 @@
-//! Compiles the scheduler, and the programs that test its decisions.
+//! Compiles the scheduler, and the programs that test and time its decisions.
 
 #[path = "../bpf/compile.rs"]
 mod compile;
@@ -8,6 +8,7 @@ fn main() -> anyhow::Result<()> {
         "../bpf",
         &[
             ("../bpf", "aegis"),
+            ("benches", "hot_paths"),
             ("tests", "decisions"),
             ("tests", "learning"),
         ],

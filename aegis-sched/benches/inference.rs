@@ -5,18 +5,13 @@ mod learning_probe;
 
 use std::time::Instant;
 
+use aegis_bench::spread;
 use aegis_learn::Network;
 use learning_probe::{Probe, run};
 use rand::{Rng, SeedableRng};
 
 const ROUNDS: usize = 31;
 const REPEATS: u32 = 5000;
-
-fn spread(mut values: Vec<f64>, decimals: usize) -> String {
-    values.sort_by(f64::total_cmp);
-    let [least, median, most] = [0, ROUNDS / 2, ROUNDS - 1].map(|at| values[at]);
-    format!("{median:.decimals$} ({least:.decimals$} to {most:.decimals$})")
-}
 
 fn main() {
     let (mut probe, mut rng) = (Probe::load(), rand_chacha::ChaCha8Rng::seed_from_u64(1));
@@ -33,9 +28,8 @@ fn main() {
         })
     };
     let rounds: Vec<[f64; 2]> = (0..ROUNDS).map(time_both).collect();
-    let column = |of: fn(&[f64; 2]) -> f64, decimals: usize| {
-        spread(rounds.iter().map(of).collect(), decimals)
-    };
+    let column =
+        |of: fn(&[f64; 2]) -> f64, decimals: usize| spread(rounds.iter().map(of), decimals);
     println!(
         "| Median (range) | Aegis, ns | A plain loop, ns | Aegis / plain |\n|---|---|---|---|"
     );
