@@ -83,19 +83,22 @@ SEC("syscall")
 int charge_run(void *context)
 {
 	struct task_struct *p = bpf_get_current_task_btf();
+	struct task *task = NULL;
 
+	/* As in a scheduler's callback. */
+	bpf_rcu_read_lock();
 	bpf_repeat(repeats) {
-		struct task *task = task_of(p);
 		u64 now = bpf_ktime_get_ns();
 
-		if (!task)
-			return false;
+		if (!(task = task_of(p)))
+			break;
 		charge(task, KIB, RUN_NS);
 		charge_cpu(task, NICE_0_WEIGHT, RUN_NS, now);
 		judge(p, task, &cpu_at(0)->run, now);
 		place(task, 0);
 	}
-	return true;
+	bpf_rcu_read_unlock();
+	return !!task;
 }
 
 SEC("syscall")
