@@ -109,10 +109,11 @@ fn boot(
         "-kernel".into(),
         machine.kernel.image(),
         "-append".into(),
-        // The other clocks are very slow to read under emulation.
+        // The other clocks are very slow to read under emulation. QEMU does not see virtiofsd fill a page,
+        // so unless the guest clears it first, QEMU runs its translation of the code that was there before.
         format!(
-            "console=ttyS0 quiet loglevel=4 panic=-1 tsc=reliable root=root rootfstype=virtiofs rw \
-             init=/job/init AEGIS_SYSTEMD={has_systemd} {boot_options}"
+            "console=ttyS0 quiet loglevel=4 panic=-1 tsc=reliable init_on_alloc=1 root=root \
+             rootfstype=virtiofs rw init=/job/init AEGIS_SYSTEMD={has_systemd} {boot_options}"
         ),
     ]);
     let qemu = tree.command(include_str!("../guest/boot.sh"), &arguments);
