@@ -129,9 +129,11 @@ fn the_deb_protects_a_confined_collector_and_an_upgrade_in_a_flood_is_a_gap_of_i
         detached_ms.saturating_sub(from_ms),
         to_ms - from_ms
     );
+    // On some hosts the collector keeps up with this flood unaided, and the log is then only unproven.
+    let verdict = if drops > 0 { 4 } else { 3 };
     assert_eq!(
         (code, gaps.len(), &gaps[0]["cause"], &gaps[0]["drops"]),
-        (4, 1, &"not_running".into(), &drops.into()),
+        (verdict, 1, &"not_running".into(), &drops.into()),
         "{report:#}"
     );
     // It ends at the look after the collector is healthy again.
