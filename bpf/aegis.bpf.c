@@ -44,6 +44,8 @@ enum queue queue_numbers;
 
 /* Set if a tracepoint's program can be preempted. The daemon then attaches the other program. */
 u32 probes_are_preemptible;
+/* Set if it cannot. The first call tells. */
+u32 probes_are_atomic;
 
 SEC("struct_ops/select_cpu")
 s32 BPF_PROG(aegis_select_cpu, struct task_struct *p, s32 prev_cpu, u64 wake_flags)
@@ -257,10 +259,14 @@ void BPF_PROG(aegis_exit, struct scx_exit_info *info)
 SEC("tp_btf/sys_exit")
 int BPF_PROG(aegis_call_exit)
 {
-	if (bpf_get_current_task_btf()->migration_disabled)
-		probes_are_preemptible = true;
-	else
-		guard_call_exit();
+	if (!probes_are_atomic) {
+		if (bpf_get_current_task_btf()->migration_disabled) {
+			probes_are_preemptible = true;
+			return 0;
+		}
+		probes_are_atomic = true;
+	}
+	guard_call_exit();
 	return 0;
 }
 

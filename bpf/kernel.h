@@ -35,8 +35,6 @@ enum {
 #define BPF_F_MMAPABLE (1 << 10)
 #define BPF_LOCAL_STORAGE_GET_F_CREATE 1
 #define BPF_RB_NO_WAKEUP 1
-#define BPF_RB_CONS_POS 2
-#define BPF_RB_PROD_POS 3
 #define BPF_TASK_ITER_ALL_THREADS 1
 #define CLOCK_MONOTONIC 1
 #define ENOMEM 12
@@ -153,6 +151,14 @@ struct pt_regs {
 struct bpf_array {
 	u32 elem_size;
 	char value[0];
+};
+
+struct bpf_ringbuf {
+	unsigned long consumer_pos, producer_pos;
+};
+
+struct bpf_ringbuf_map {
+	struct bpf_ringbuf *rb;
 };
 
 struct css_set {

@@ -83,6 +83,19 @@ struct {
 	__type(value, struct cursor);
 } cursors SEC(".maps");
 
+/*
+ * A live ring's position, without a helper's call. Each is on a page of its own, which may be further
+ * than an instruction's offset can reach.
+ */
+#define POSITION(ring, field) (*(volatile u64 *)((void *)(ring) + bpf_core_field_offset((ring)->field)))
+
+static __always_inline struct bpf_ringbuf *live_ring_at(u32 key)
+{
+	struct bpf_ringbuf_map *map = bpf_map_lookup_elem(&live_rings, &key);
+
+	return map ? map->rb : NULL;
+}
+
 static __always_inline struct watch *watch_at(u32 slot)
 {
 	return &watches[bounded(slot, MAX_FEEDS)];
@@ -104,6 +117,14 @@ static __always_inline bool may_hold(const struct watch *watch)
 static __always_inline u32 fill_of(u64 fill_bytes, u64 capacity_bytes)
 {
 	return min(fill_bytes, capacity_bytes) * FILL_FULL / max(capacity_bytes, 1);
+}
+
+/* Whether there is nothing to do but charge the task. Most calls end here, so it does not divide. */
+static __always_inline bool is_calm(const struct watch *watch, u64 fill_bytes)
+{
+	return READ_ONCE(host.pressure) < PRESSURE_WATCH &&
+	       fill_bytes * (FILL_FULL * PRESSURE_HOLD / PRESSURE_WATCH) <
+		       watch->capacity_bytes * watch->marks.hold;
 }
 
 /* Takes the bytes that nobody has been charged for. */
@@ -181,17 +202,19 @@ __noinline u64 observe_ring(u32 slot, u32 cpu)
 	}
 
 	if (watch->kind == FEED_LIVE) {
-		void *map = bpf_map_lookup_elem(&live_rings, &key);
-		u64 produced;
+		struct bpf_ringbuf *live = live_ring_at(key);
+		u64 produced, fill_bytes;
 
-		if (!map || !may_have_written(watch, slot, cpu))
+		if (!live || !may_have_written(watch, slot, cpu))
 			return 0;
-		produced = bpf_ringbuf_query(map, BPF_RB_PROD_POS);
+		produced = POSITION(live, producer_pos);
 		bytes = claim_bytes(watch, key, produced);
 		if (!bytes && READ_ONCE(host.level) < LEVEL_RED)
 			return 0;
-		fill = fill_of(excess(produced, bpf_ringbuf_query(map, BPF_RB_CONS_POS)),
-			       watch->capacity_bytes);
+		fill_bytes = excess(produced, POSITION(live, consumer_pos));
+		if (is_calm(watch, fill_bytes))
+			return bytes;
+		fill = fill_of(fill_bytes, watch->capacity_bytes);
 		bytes = max(bytes, fill >= FILL_BRIMMING);
 	} else {
 		struct feed *feed = feed_at(slot);

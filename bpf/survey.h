@@ -29,13 +29,13 @@ static long survey_ring(u64 ring, struct survey *survey)
 		return 1;
 	numbers = &feed->rings[bounded(ring, MAX_RINGS)];
 	if (watch_at(survey->slot)->kind == FEED_LIVE) {
-		void *map = bpf_map_lookup_elem(&live_rings, &key);
+		struct bpf_ringbuf *live = live_ring_at(key);
 		u64 consumed;
 
-		if (!map)
+		if (!live)
 			return 0;
-		consumed = bpf_ringbuf_query(map, BPF_RB_CONS_POS);
-		numbers->produced_bytes = bpf_ringbuf_query(map, BPF_RB_PROD_POS);
+		consumed = POSITION(live, consumer_pos);
+		numbers->produced_bytes = POSITION(live, producer_pos);
 		numbers->fill_bytes = excess(numbers->produced_bytes, consumed);
 	}
 	survey->consumed_bytes += numbers->produced_bytes - numbers->fill_bytes;
