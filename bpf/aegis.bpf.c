@@ -50,16 +50,18 @@ u32 probes_are_atomic;
 SEC("struct_ops/select_cpu")
 s32 BPF_PROG(aegis_select_cpu, struct task_struct *p, s32 prev_cpu, u64 wake_flags)
 {
-	struct task *task = task_of(p);
+	struct task *task = task_of(p), *waker = task_of(bpf_get_current_task_btf());
 	u64 sync = SCX(wake_flags, WAKE_SYNC);
 	bool is_idle = false;
 	s32 cpu;
 
 	if (!task)
 		return prev_cpu;
-	if (wake_flags & sync)
-		notice_helper(p, task);
-	follow_wake();
+	if (waker) {
+		if (wake_flags & sync)
+			notice_helper(p, task, waker);
+		follow_wake(waker);
+	}
 	/*
 	 * Told that the waker will sleep, the kernel calls the waker's CPU idle. A task put there
 	 * would pass every queue, or wait behind a consumer or a real-time task.
@@ -145,7 +147,7 @@ void BPF_PROG(aegis_stopping, struct task_struct *p, bool runnable)
 	}
 	task->is_in_kernel = !run->at_boundary && !(p->flags & PF_KTHREAD) && (!runnable || is_in_call(p));
 	settle_run(p, task, cpu, now);
-	follow_stop(p, !runnable);
+	follow_stop(task, !runnable);
 }
 
 SEC("struct_ops/quiescent")
@@ -195,7 +197,7 @@ void BPF_PROG(aegis_cpu_offline, s32 cpu)
 	take_offline(cpu);
 }
 
-/* Sleepable, so that a kernel that can reclaims memory for the records. An error here fails the fork. */
+/* Sleepable, so that a kernel that can reclaims memory for the record. An error here fails the fork. */
 SEC("struct_ops.s/init_task")
 s32 BPF_PROG(aegis_init_task, struct task_struct *p, struct scx_init_task_args *args)
 {
@@ -203,9 +205,9 @@ s32 BPF_PROG(aegis_init_task, struct task_struct *p, struct scx_init_task_args *
 
 	if (!task)
 		return -ENOMEM;
-	add_learner(p);
 	/* It may be left from an earlier attachment. */
-	*task = (struct task){ .slept_ns = bpf_ktime_get_ns() };
+	__builtin_memset(task, 0, sizeof(*task));
+	task->slept_ns = bpf_ktime_get_ns();
 	task->at.domain = domain_of(bpf_get_smp_processor_id());
 	task->at.vtime = clock_of(task->at.domain);
 	if (args->fork)

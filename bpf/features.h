@@ -138,6 +138,22 @@ struct likeness {
 	u32 model;
 };
 
+struct transition {
+	struct features before, after;
+	u8 action;
+	u8 was_held;
+};
+
+/* All that the learned policies keep of a task. */
+struct learner {
+	struct behaviour behaviour;
+	struct likeness asked;
+	struct transition transition;
+	u8 answer;     /* the network's, when it was asked */
+	bool is_open;  /* the transition waits for the end of the next turn */
+	bool has_queue; /* for the run that has just ended */
+};
+
 /* The paper's delta of 0.25. */
 static __always_inline bool is_near(u64 before, u64 now)
 {

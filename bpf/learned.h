@@ -9,28 +9,6 @@
 /* A phase of exploration is 2^28 ns: about a quarter of a second. */
 #define PHASE_SHIFT 28
 
-struct transition {
-	struct features before, after;
-	u8 action;
-	u8 was_held;
-};
-
-struct learner {
-	struct behaviour behaviour;
-	struct likeness asked;
-	struct transition transition;
-	u8 answer;     /* the network's, when it was asked */
-	bool is_open;  /* the transition waits for the end of the next turn */
-	bool has_queue; /* for the run that has just ended */
-};
-
-struct {
-	__uint(type, BPF_MAP_TYPE_TASK_STORAGE);
-	__uint(map_flags, BPF_F_NO_PREALLOC);
-	__type(key, int);
-	__type(value, struct learner);
-} learners SEC(".maps");
-
 struct model_map {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
 	__uint(max_entries, 1);
@@ -60,42 +38,35 @@ struct learning {
 } learning __own_cache_line;
 
 /* NULL under another policy, and then the verifier removes all that follows. */
-static __always_inline struct learner *learner_of(struct task_struct *p)
+static __always_inline struct learner *learner_of(struct task *task)
 {
-	return settings.learns ? bpf_task_storage_get(&learners, p, 0, 0) : NULL;
+	return settings.learns ? &task->learner : NULL;
 }
 
-/* A task for which there is no room gets its queue by the rules. */
-static __always_inline void add_learner(struct task_struct *p)
+static __always_inline void follow_wake(struct task *waker)
 {
-	if (settings.learns)
-		bpf_task_storage_get(&learners, p, 0, BPF_LOCAL_STORAGE_GET_F_CREATE);
-}
+	struct learner *learner = learner_of(waker);
 
-static __always_inline void follow_wake(void)
-{
-	struct learner *waker = settings.learns ? learner_of(bpf_get_current_task_btf()) : NULL;
-
-	if (waker)
-		mark(&waker->behaviour.wakes, bpf_ktime_get_ns());
+	if (learner)
+		mark(&learner->behaviour.wakes, bpf_ktime_get_ns());
 }
 
 /* Before the CPU's run is started afresh. */
-static __always_inline void follow_start(struct task_struct *p, const struct run *last, bool has_slept, u64 now)
+static __always_inline void follow_start(struct task *task, const struct run *last, u64 now)
 {
-	struct learner *learner = learner_of(p);
+	struct learner *learner = learner_of(task);
 
 	if (!learner)
 		return;
 	learner->has_queue = false;
 	learner->behaviour.idle_ns = excess(now, last->started_ns);
-	if (has_slept)
+	if (task->slept_ns)
 		mark(&learner->behaviour.waits, now);
 }
 
-static __always_inline void follow_stop(struct task_struct *p, bool sleeps)
+static __always_inline void follow_stop(struct task *task, bool sleeps)
 {
-	struct learner *learner = learner_of(p);
+	struct learner *learner = learner_of(task);
 
 	if (learner)
 		count_stop(&learner->behaviour, sleeps, settings.slice_ns);

@@ -71,13 +71,8 @@ static __always_inline bool is_placed(struct task_struct *p, struct task *task)
  * Pipes and sockets wake their other end synchronously, so such a wake-up to or from a consumer
  * shows who reads its output.
  */
-static __always_inline void notice_helper(struct task_struct *p, struct task *woken)
+static __always_inline void notice_helper(struct task_struct *p, struct task *woken, struct task *waker)
 {
-	struct task_struct *current = bpf_get_current_task_btf();
-	struct task *waker = task_of(current);
-
-	if (!waker)
-		return;
 	if (waker->role == ROLE_CONSUMER)
 		woken->helper_until_ns = bpf_ktime_get_ns() + HELPER_LEASE_NS;
 	else if (role_of(p, woken) == ROLE_CONSUMER)

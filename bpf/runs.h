@@ -80,7 +80,7 @@ static __noinline void start_run(struct task_struct *p, struct task *task, u32 c
 	run->stops_at_boundary = task->spent_share_id || task->is_borrowing;
 	task->is_borrowing = false;
 	cpu->took_overdue = false;
-	follow_start(p, run, task->slept_ns, now);
+	follow_start(task, run, now);
 	if (task->slept_ns)
 		fade_debt(task, excess(now, task->slept_ns));
 	task->slept_ns = 0;
@@ -119,7 +119,7 @@ static __noinline void settle_run(struct task_struct *p, struct task *task, u32 
 {
 	struct run *run = &cpu_at(cpu)->run;
 	u64 ran_ns = excess(now, run->started_ns);
-	struct learner *learner = learner_of(p);
+	struct learner *learner = learner_of(task);
 
 	run->unchecked |= make_events(run, cpu);
 	task->unchecked = run->unchecked && !run->at_boundary;

@@ -1,7 +1,7 @@
 /* What the scheduler knows: the daemon's settings, and the state of the host, each CPU and task. */
 #pragma once
 
-#include "marks.h"
+#include "features.h"
 #include "pick.h"
 
 #define MAX_CPUS 512
@@ -168,6 +168,7 @@ struct task {
 	bool is_unlimited; /* no share above it had a limit, when it last ran */
 	bool is_in_kernel; /* as far as is known, when it last stopped */
 	bool is_borrowing; /* it is queued ahead of its virtual time */
+	struct learner learner;
 };
 
 struct {
@@ -185,6 +186,9 @@ struct {
 	__type(value, struct task);
 } spare_tasks SEC(".maps");
 
+/* Too large for the stack. */
+static const struct task blank_task;
+
 static __always_inline struct task *task_of(struct task_struct *p)
 {
 	u64 address = (u64)p;
@@ -194,11 +198,10 @@ static __always_inline struct task *task_of(struct task_struct *p)
 
 static __always_inline struct task *add_task(struct task_struct *p)
 {
-	struct task blank = {};
 	u64 address = (u64)p;
 
 	if (!bpf_task_storage_get(&tasks, p, 0, BPF_LOCAL_STORAGE_GET_F_CREATE))
-		bpf_map_update_elem(&spare_tasks, &address, &blank, BPF_ANY);
+		bpf_map_update_elem(&spare_tasks, &address, &blank_task, BPF_ANY);
 	return task_of(p);
 }
 

@@ -12,12 +12,12 @@ use serde_json::Value;
 
 use crate::common::*;
 
-/// What the scheduler keeps of a process's first thread, in one of its task storage maps.
-pub fn stored(daemon: &Daemon, map: &str, pid: u32) -> Value {
+/// What the learned policies keep of a process's first thread.
+pub fn learner_of(daemon: &Daemon, pid: u32) -> Value {
     let maps = Process::inspect(daemon.child.pid()).unwrap().maps;
     let map = maps
         .iter()
-        .find(|held| held.info.name() == map.as_bytes())
+        .find(|held| held.info.name() == b"tasks")
         .unwrap();
     let pidfd = pidfd_open(Pid::from_raw(pid as i32).unwrap(), PidfdFlags::empty()).unwrap();
     fcntl(&pidfd, FcntlArg::F_SETFD(FdFlag::empty())).unwrap();
@@ -27,14 +27,14 @@ pub fn stored(daemon: &Daemon, map: &str, pid: u32) -> Value {
         .args(pidfd.as_raw_fd().to_ne_bytes().map(|byte| byte.to_string()))
         .output()
         .unwrap();
-    json_of(&output)["formatted"]["value"].take()
+    json_of(&output)["formatted"]["value"]["learner"].take()
 }
 
 /// Waits for a task's features to be within these ranges, all at once.
 fn assert_reaches(daemon: &Daemon, pid: u32, wanted: &[(&str, std::ops::RangeInclusive<u64>)]) {
     let mut features = Value::Null;
     let reached = wait_for("the features", || {
-        features = stored(daemon, "learners", pid)["transition"]["after"]["of"].take();
+        features = learner_of(daemon, pid)["transition"]["after"]["of"].take();
         let of = |name| features[NAMES.iter().position(|&it| it == name).unwrap()].as_u64();
         Ok(wanted
             .iter()
