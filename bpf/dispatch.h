@@ -36,11 +36,11 @@ static __always_inline bool has_own_tasks(u32 cpu)
 __noinline int take_overdue(u32 domain, u64 now)
 {
 	u32 cpu = bpf_get_smp_processor_id(), own = own_domain_of(cpu);
-	bool has_own = has_own_tasks(cpu), own_is_first = cpu_at(cpu)->urgent_looks & 2;
+	bool has_own = may_have_overdue(own), own_is_first = cpu_at(cpu)->urgent_looks & 2;
 
 	if (has_own && own_is_first && take(own, QUEUE_OVERDUE))
 		limit_overdue_turn(own, now);
-	else if (take(domain, QUEUE_OVERDUE))
+	else if (may_have_overdue(domain) && take(domain, QUEUE_OVERDUE))
 		limit_overdue_turn(domain, now);
 	else if (has_own && !own_is_first && take(own, QUEUE_OVERDUE))
 		limit_overdue_turn(own, now);
@@ -206,7 +206,7 @@ static __always_inline bool check_own_queue(u32 cpu)
 		return false;
 	if (queue_length(own, QUEUE_PRIMARY))
 		return true;
-	if (!queue_length(own, QUEUE_OVERDUE))
+	if (!may_have_overdue(own))
 		WRITE_ONCE(domain_at(own)->may_have_tasks, false);
 	return false;
 }

@@ -13,6 +13,11 @@ static __always_inline bool sweep_is_due(u32 domain, u64 now)
 	return excess(now, READ_ONCE(domain_at(domain)->swept_ns)) >= SWEEP_PERIOD_NS;
 }
 
+static __always_inline bool may_have_overdue(u32 domain)
+{
+	return READ_ONCE(domain_at(domain)->may_have_overdue);
+}
+
 __noinline int sweep_queue(u32 domain, u32 queue, u64 now)
 {
 	struct task_struct *p;
@@ -37,6 +42,7 @@ __noinline int sweep(u32 domain, u64 now)
 	WRITE_ONCE(*swept_ns, now + SECOND);
 	for (u32 queue = 0; queue < QUEUE_FIRST && (!queue || domain < MAX_DOMAINS); queue++)
 		sweep_queue(domain, queue, now);
+	WRITE_ONCE(domain_at(domain)->may_have_overdue, queue_length(domain, QUEUE_OVERDUE) > 0);
 	WRITE_ONCE(*swept_ns, now + min(10 * (bpf_ktime_get_ns() - now), settings.max_wait_ns));
 	return 0;
 }
@@ -91,7 +97,7 @@ __noinline int may_cut_in(u32 domain, u64 now)
 			now + min(excess(now, cpu->cut_in_ns), settings.slice_ns + LONGEST_TICK_NS);
 		cpu->cut_in_ns = 0;
 	}
-	if (settings.is_paper || now < cpu->cuts_in_from_ns ||
+	if (settings.is_paper || now < cpu->cuts_in_from_ns || !may_have_overdue(domain) ||
 	    queue_length(domain, QUEUE_OVERDUE) <= settings.cpu_count ||
 	    !queue_length(domain, QUEUE_PRIMARY) || queue_length(domain, QUEUE_FIRST))
 		return false;

@@ -173,6 +173,8 @@ static __always_inline bool move_task(struct bpf_iter_scx_dsq *it, struct task_s
 		has_moved = dsq_move(it, p, dsq_of(domain, queue));
 	}
 	set_flag(&domain_at(domain)->may_have_tasks);
+	if (queue == QUEUE_OVERDUE)
+		set_flag(&domain_at(domain)->may_have_overdue);
 	return has_moved;
 }
 

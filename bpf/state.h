@@ -95,7 +95,8 @@ struct domain {
 	u32 next_to_balance;
 	u32 may_have_tasks;
 	u32 may_have_waiters; /* in a non-primary or a held queue */
-	u32 padding[3];
+	u32 may_have_overdue; /* each sweep sets it right */
+	u32 padding[2];
 } domains[DOMAIN_SLOTS] __own_cache_line;
 
 /* A CPU's copy of what the system-call path needs to know about its task, which saves a lookup. */
