@@ -227,6 +227,16 @@ static __always_inline void preempt_for_waker(struct task_struct *p, struct task
 		scx_bpf_kick_cpu(cpu, SCX(kick_flags, KICK_PREEMPT));
 }
 
+/*
+ * A consumer that polls would preempt a task for every few events. While the rings are calm it waits for
+ * the next switch, which the guard brings about if they fill.
+ */
+static __always_inline bool may_wait_for_switch(const struct task *task)
+{
+	return task->role == ROLE_CONSUMER && READ_ONCE(host.sees_every_event) &&
+	       READ_ONCE(host.pressure) < PRESSURE_WATCH;
+}
+
 /* Sees that some CPU comes for a task that has just been queued. */
 static __always_inline void find_cpu(struct task_struct *p, struct task *task, u32 domain,
 				     u64 flags, u64 now)
@@ -239,7 +249,7 @@ static __always_inline void find_cpu(struct task_struct *p, struct task *task, u
 
 	if (flags & SCX(enq_flags, ENQ_LAST))
 		scx_bpf_kick_cpu(scx_bpf_task_cpu(p), 0);
-	else if (wake_idle_cpu(p))
+	else if (wake_idle_cpu(p) || may_wait_for_switch(task))
 		return;
 	else if (task->queue == QUEUE_FIRST)
 		preempt_for_first(p, is_waking);

@@ -72,7 +72,7 @@ struct host {
 	u64 red_ns;
 	u64 wait_ns[BACKBONE_QUEUES];
 	u32 is_attached;
-	u32 padding;
+	u32 sees_every_event; /* the guard is on, and no feed's numbers lag */
 	u32 is_unguarded;
 	u32 has_placed_tasks; /* waiting times are being measured, so no queue is served early */
 } host __own_cache_line;

@@ -44,6 +44,7 @@ struct host_survey {
 	u64 drained_bytes;
 	u32 level, pressure;
 	u32 fullest_slot;
+	u32 has_lag;
 };
 
 static long survey_slot(u64 slot, struct host_survey *survey)
@@ -54,6 +55,7 @@ static long survey_slot(u64 slot, struct host_survey *survey)
 
 	if (!(READ_ONCE(host.feeds) & (1 << slot)))
 		return 0;
+	survey->has_lag |= watch->kind != FEED_LIVE;
 	drained_bytes = survey_feed(slot, survey->now, survey->elapsed_ns);
 	if (!may_hold(watch))
 		return 0;
@@ -106,6 +108,7 @@ __noinline u64 update_guard(u64 now, u64 elapsed_ns)
 	WRITE_ONCE(host.pacing, is_pacing_at(survey.pressure, host.pacing));
 	WRITE_ONCE(host.drain_bytes_per_s, drain);
 	WRITE_ONCE(host.fullest_feed, survey.fullest_slot);
+	WRITE_ONCE(host.sees_every_event, !survey.has_lag && !READ_ONCE(host.is_unguarded));
 
 	refill_reserves(fullest, survey.drained_bytes, elapsed_ns);
 	if (survey.pressure < PRESSURE_WATCH)
