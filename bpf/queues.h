@@ -75,11 +75,15 @@ static __always_inline u64 *picked_ns_of(u32 queue)
 	return &contended.picked_ns[bounded(queue, QUEUE_SLOTS)];
 }
 
+static __always_inline bool has_strict_budgets(void)
+{
+	return settings.is_paper || READ_ONCE(host.has_placed_tasks);
+}
+
 /* Nobody waits for a budget while the consumer could run dry. */
 static __always_inline bool may_serve_early(void)
 {
-	return !settings.is_paper && !READ_ONCE(host.has_placed_tasks) &&
-	       READ_ONCE(host.pressure) < PRESSURE_PACE;
+	return !has_strict_budgets() && READ_ONCE(host.pressure) < PRESSURE_PACE;
 }
 
 /* Whether an idle CPU would take a task from a waiting queue now. */

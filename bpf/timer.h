@@ -9,7 +9,9 @@
 #include "survey.h"
 
 #define CALM_PERIOD_NS (100 * MSEC)
-#define SLOWEST_BUSY_PERIOD_NS MSEC
+#define SLOWEST_BUSY_PERIOD_NS (4 * MSEC)
+/* Where no queue is served early, a late wake-up costs a queue its budget. */
+#define SLOWEST_STRICT_PERIOD_NS MSEC
 #define FASTEST_BUSY_PERIOD_NS (200 * USEC)
 /* Assumed until a consumer has had a backlog. */
 #define DEFAULT_DRAIN_BYTES_PER_S (4096 * KIB)
@@ -117,7 +119,7 @@ __noinline u64 update_guard(u64 now, u64 elapsed_ns)
 	slack_bytes = fullest->capacity_bytes * fullest->marks.hold / FILL_FULL * PRESSURE_PACE /
 		      PRESSURE_HOLD;
 	return min(max(slack_bytes / 4 * SECOND / drain, FASTEST_BUSY_PERIOD_NS),
-		   SLOWEST_BUSY_PERIOD_NS);
+		   has_strict_budgets() ? SLOWEST_STRICT_PERIOD_NS : SLOWEST_BUSY_PERIOD_NS);
 }
 
 /* Returns whether the queue has tasks. */
@@ -236,7 +238,9 @@ static int on_timer(void *map, u32 *key, struct timer_slot *slot)
 	timer_state.busy = excess(now, READ_ONCE(timer_state.waiters_seen_ns)) < CALM_PERIOD_NS;
 	__sync_lock_test_and_set(&timer_state.running, false);
 	if (!timer_state.busy)
-		period_ns = READ_ONCE(throttling.listed) ? RELEASE_PERIOD_NS : CALM_PERIOD_NS;
+		period_ns = CALM_PERIOD_NS;
+	if (READ_ONCE(throttling.listed))
+		period_ns = min(period_ns, RELEASE_PERIOD_NS);
 	bpf_timer_start(&slot->timer, period_ns, 0);
 	return 0;
 }
