@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::hash::{DefaultHasher, Hasher};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use aegis_bench::{Arm, Collector, Journal, Load, Plan, Setup};
@@ -47,6 +47,12 @@ pub struct Flags {
     /// How many rounds [default: 5]
     #[arg(long, value_parser = clap::value_parser!(u8).range(1..))]
     rounds: Option<u8>,
+    /// Another build of `aegis`, to run as an arm beside this one
+    #[arg(long, value_name = "PROGRAM")]
+    baseline: Option<PathBuf>,
+    /// How many CPUs the guest has [default: 4]
+    #[arg(long, conflicts_with = "native", value_parser = clap::value_parser!(u32).range(2..=64))]
+    cpus: Option<u32>,
     /// Flood this machine and replace its scheduler, in place of a guest's. It needs sched_ext
     #[arg(long)]
     native: bool,
@@ -59,6 +65,14 @@ fn plan(flags: &Flags) -> Result<Plan> {
         Plan::whole()
     };
     let mut plan = plan.with(&flags.arms, &flags.loads, &flags.collectors);
+    if let Some(program) = &flags.baseline {
+        ensure!(program.is_file(), "there is no {}", program.display());
+        plan = plan.with_baseline();
+    }
+    ensure!(
+        flags.baseline.is_some() || !plan.arms.contains(&Arm::Baseline),
+        "the arm baseline needs a program; name one with --baseline"
+    );
     plan.rounds = flags.rounds.map_or(plan.rounds, usize::from);
     if plan.collectors.contains(&Collector::Eaudit) && EAUDIT.folder()?.is_none() {
         ensure!(
@@ -182,7 +196,9 @@ fn resume(path: &Path, setup: Setup, results: &Path) -> Result<Journal> {
 
 /// Runs it, and leaves the results in `target/bench`.
 pub fn run(flags: &Flags) -> Result<()> {
-    let (plan, machine) = (plan(flags)?, (!flags.native).then(Machine::default));
+    let mut machine = Machine::default();
+    machine.cpus = flags.cpus.unwrap_or(machine.cpus);
+    let (plan, machine) = (plan(flags)?, (!flags.native).then_some(machine));
     if flags.native {
         native::check()?;
     }
@@ -195,6 +211,7 @@ pub fn run(flags: &Flags) -> Result<()> {
     let kernels = Vec::from_iter(machine.map(|machine| machine.kernel));
     let tree = setup::guest_with(&kernels, Some(("applications", APPLICATIONS)))?;
     programs.extend(cargo::programs(Profile::Release)?);
+    programs.extend(Some("aegis-baseline".into()).zip(flags.baseline.clone()));
     for name in plan.arms.iter().filter_map(|arm| arm.scheduler()) {
         programs.push(rival(&tree, name)?);
     }

@@ -37,7 +37,9 @@ pub enum Arm {
     Rules,
     /// Aegis as it ships
     Learned,
-    /// The same, while the kernel times each BPF program, which slows them all
+    /// Another build of Aegis, which --baseline names
+    Baseline,
+    /// Aegis as it ships, while the kernel times each BPF program, which slows them all
     Profiled,
     /// The same with one non-primary queue, in place of three
     OneQueue,
@@ -75,7 +77,7 @@ impl Arm {
     fn place(self) -> u8 {
         match self {
             Self::Default => 1,
-            Self::Learned => 2,
+            Self::Learned | Self::Baseline => 2,
             _ if self.is_rival() => 0,
             _ => 3,
         }
@@ -213,11 +215,12 @@ fn in_order<T: Ord + Clone>(chosen: &[T], otherwise: &[T]) -> Vec<T> {
 }
 
 impl Plan {
-    /// Everything.
+    /// Everything but the baseline.
     pub fn whole() -> Self {
+        let arms = Arm::value_variants().iter().copied();
         Self {
             rounds: 5,
-            arms: Arm::value_variants().into(),
+            arms: arms.filter(|&arm| arm != Arm::Baseline).collect(),
             loads: Load::value_variants().into(),
             collectors: Collector::value_variants().into(),
             has_worst_case: true,
@@ -247,6 +250,13 @@ impl Plan {
             collectors: in_order(collectors, &self.collectors),
             has_worst_case: self.has_worst_case && is_whole,
         }
+    }
+
+    /// With the baseline too, and the arm that it is to be compared with.
+    pub fn with_baseline(mut self) -> Self {
+        self.arms.extend([Arm::Learned, Arm::Baseline]);
+        self.arms = in_order(&self.arms, &[]);
+        self
     }
 
     /// What a leg runs. As in the paper, eAudit and the ablations get only the heaviest loads.

@@ -113,7 +113,10 @@ impl<'a> Arms<'a> {
                 .transpose()?,
         };
         if !arm.is_rival() {
-            let start = || Daemon::with_config(self.config_of(arm));
+            let start = || match arm {
+                Arm::Baseline => Daemon::start_from(Command::new("aegis-baseline"), &[]),
+                _ => Daemon::with_config(self.config_of(arm)),
+            };
             let daemon = armed.daemon.insert(match ablation::model_of(arm)? {
                 Some(model) => with_model(&model, start)?,
                 None => start()?,
