@@ -37,6 +37,10 @@ pub struct Sample {
     pub drops: u64,
     /// The consumer's time on a CPU.
     pub consumer_s: f64,
+    /// The host's context switches.
+    pub switches: u64,
+    /// The part of all CPUs' time that was idle.
+    pub idle: f64,
     /// When profiled: the part of all CPUs' time in each of Aegis's programs, the daemon too.
     pub profile: BTreeMap<String, f64>,
 }

@@ -55,14 +55,18 @@ fn write_race(out: &mut String, race: &Race<'_>) -> fmt::Result {
     writeln!(out, "\n## {}, beside {}\n", race.load, race.collector)?;
     writeln!(
         out,
-        "| Arm | Time, {unit} | Over default | Dropped, % | Rank |\n|---|---|---|---|---|"
+        "| Arm | Time, {unit} | Over default | Dropped, % | Rank | Consumer on a CPU, % | Idle, % | \
+         Switches a second |\n|---|---|---|---|---|---|---|---|"
     )?;
     for (arm, entry) in &race.entries {
         let time = cell(entry.spread_of(|sample| sample.time_s * in_a_second), 2);
         let (ratio, dropped) = (cell(entry.over_default, 2), cell(entry.dropped_percent, 1));
+        let consumer = cell(entry.spread_of(|it| 100.0 * it.consumer_s / it.elapsed_s), 0);
+        let idle = cell(entry.spread_of(|it| 100.0 * it.idle), 0);
+        let switches = cell(entry.spread_of(|it| it.switches as f64 / it.elapsed_s), 0);
         writeln!(
             out,
-            "| {arm} | {time} | {ratio} | {dropped} | {} |",
+            "| {arm} | {time} | {ratio} | {dropped} | {} | {consumer} | {idle} | {switches} |",
             standing(entry)
         )?;
     }

@@ -18,6 +18,8 @@ fn run(arms: &[Arm], loads: &[Load], measure: impl Fn(Leg, Load) -> (f64, u64)) 
                 events: 1000,
                 drops,
                 consumer_s: time_s / 2.0,
+                switches: 100,
+                idle: 0.25,
                 profile: profile.into_iter().collect(),
             }
         };
@@ -66,6 +68,7 @@ fn an_arm_that_drops_one_event_is_neither_ranked_nor_the_rival_to_beat() {
         &[
             "| nice | 2.00 (2.00 to 2.00) | 2.00 (2.00 to 2.00) | 0.0 (0.0 to 0.1) | none: dropped 1 |",
             "| learned | 4.00 (4.00 to 4.00) | 4.00 (4.00 to 4.00) | 0.0 (0.0 to 0.0) | 1 |",
+            "| 1 | 50 (50 to 50) | 25 (25 to 25) | 25 (25 to 25) |",
             "| Flood time / the fastest lossless rival | 1.00 | 0.80 (0.80 to 0.80) | yes |",
             // The consumer did best under `nice`, at 1,000 events a second.
             "| Flood time / the limit | 1.05 | 4.00 (4.00 to 4.00) | no |",
@@ -152,6 +155,17 @@ fn in_each_round_of_a_whole_run_aegis_runs_every_load_once_and_next_to_the_defau
             .map(move |&load| (round, load))
     };
     assert_eq!(loads, (0..2).flat_map(each).collect::<Vec<_>>());
+}
+
+#[test]
+fn a_baseline_runs_only_when_asked_and_right_beside_this_build() {
+    assert!(!Plan::whole().arms.contains(&Arm::Baseline));
+    let plan = Plan::quick().with(&[Arm::Rules], &[Load::Find], &[]);
+    let arms = plan.with_baseline().legs().into_iter().map(|leg| leg.arm);
+    assert_eq!(
+        arms.take(4).collect::<Vec<_>>(),
+        [Arm::Default, Arm::Learned, Arm::Baseline, Arm::Rules]
+    );
 }
 
 #[test]

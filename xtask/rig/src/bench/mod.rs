@@ -5,6 +5,7 @@ mod arms;
 pub mod latency;
 mod loads;
 mod profile;
+mod usage;
 
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -15,6 +16,7 @@ use anyhow::{Context, Result, ensure};
 use crate::{Collector, as_real_time, worst_case};
 use arms::{Armed, Arms};
 use loads::Loads;
+use usage::Usage;
 
 /// No heat starts later than this, since a guest's life is limited.
 const SITTING: Duration = Duration::from_secs(25 * 60);
@@ -22,10 +24,11 @@ const SITTING: Duration = Duration::from_secs(25 * 60);
 fn measure(collector: &Collector, loads: &Loads, armed: &Armed<'_>, load: Load) -> Result<Sample> {
     collector.drain()?;
     let (counts, consumer) = (collector.counts()?, collector.cpu_time()?);
-    let (profile, began) = (armed.profile()?, Instant::now());
+    let (profile, usage, began) = (armed.profile()?, Usage::now()?, Instant::now());
     let work = loads.run(load)?;
     collector.drain_promptly()?;
     let (elapsed, counts) = (began.elapsed(), collector.counts()?.since(counts));
+    let used = Usage::now()?;
     let sample = Sample {
         load,
         time_s: work.time_s(elapsed),
@@ -33,6 +36,8 @@ fn measure(collector: &Collector, loads: &Loads, armed: &Armed<'_>, load: Load) 
         events: counts.events,
         drops: counts.drops,
         consumer_s: (collector.cpu_time()? - consumer).as_secs_f64(),
+        switches: used.switches - usage.switches,
+        idle: used.idle_since(usage),
         profile: armed.profile()?.parts_since(&profile, elapsed)?,
     };
     ensure!(counts.events > 0, "the collector saw nothing");
