@@ -8,6 +8,7 @@ use aegis_feed::status::{Health, Status};
 use aegis_feed::{Client, SOCKET_PATH};
 use aegis_rig::{Child, Collector, Flood, attached_scheduler, status_when, wait_for};
 use aegis_sched::record::now_ms;
+use nix::sys::signal::Signal;
 
 use crate::common::*;
 
@@ -102,6 +103,9 @@ fn the_deb_protects_a_confined_collector_and_an_upgrade_in_a_flood_is_a_gap_of_i
         "/system.slice/job.service"
     );
 
+    // On some hosts the collector keeps up with eight unaided, and more would slow the upgrade itself.
+    let burst = Flood::endless(96).start().unwrap();
+    burst.signal_group(Signal::SIGSTOP).unwrap();
     let flood = Flood::endless(8).start().unwrap();
     let (began_ms, before) = (now_ms(), collector.counts().unwrap());
     let mut upgrade = Child::spawn(&mut command_of(["sh", "-c", INSTALL_DEB])).unwrap();
@@ -110,10 +114,18 @@ fn the_deb_protects_a_confined_collector_and_an_upgrade_in_a_flood_is_a_gap_of_i
             Ok((attached_scheduler().is_some() == is_attached).then(now_ms))
         })
     };
-    let watch = || Ok((time_when(false)?, time_when(true)?));
+    let watch = || {
+        let detached_ms = time_when(false)?;
+        burst.signal_group(Signal::SIGCONT)?;
+        wait_for("a drop", || {
+            Ok((collector.counts()?.since(before).drops > 0).then_some(()))
+        })?;
+        burst.signal_group(Signal::SIGKILL)?;
+        Ok((detached_ms, time_when(true)?))
+    };
     let (detached_ms, attached_ms) = aegis_rig::as_real_time(watch).unwrap();
     upgrade.finish().unwrap();
-    drop(flood);
+    drop((flood, burst));
     collector.drain().unwrap();
     protecting();
     let healthy_ms = now_ms();
@@ -129,11 +141,9 @@ fn the_deb_protects_a_confined_collector_and_an_upgrade_in_a_flood_is_a_gap_of_i
         detached_ms.saturating_sub(from_ms),
         to_ms - from_ms
     );
-    // On some hosts the collector keeps up with this flood unaided, and the log is then only unproven.
-    let verdict = if drops > 0 { 4 } else { 3 };
     assert_eq!(
         (code, gaps.len(), &gaps[0]["cause"], &gaps[0]["drops"]),
-        (verdict, 1, &"not_running".into(), &drops.into()),
+        (4, 1, &"not_running".into(), &drops.into()),
         "{report:#}"
     );
     // It ends at the look after the collector is healthy again.

@@ -61,7 +61,10 @@ fn write_race(out: &mut String, race: &Race<'_>) -> fmt::Result {
     for (arm, entry) in &race.entries {
         let time = cell(entry.spread_of(|sample| sample.time_s * in_a_second), 2);
         let (ratio, dropped) = (cell(entry.over_default, 2), cell(entry.dropped_percent, 1));
-        let consumer = cell(entry.spread_of(|it| 100.0 * it.consumer_s / it.elapsed_s), 0);
+        let consumer = cell(
+            entry.spread_of(|it| 100.0 * it.consumer_s / it.elapsed_s),
+            0,
+        );
         let idle = cell(entry.spread_of(|it| 100.0 * it.idle), 0);
         let switches = cell(entry.spread_of(|it| it.switches as f64 / it.elapsed_s), 0);
         writeln!(
