@@ -90,17 +90,20 @@ static __always_inline void guard_call_exit(void)
 {
 	u32 cpu = bpf_get_smp_processor_id();
 	struct run *run = &cpu_at(cpu)->run;
-	bool made_events = make_events(run, cpu);
+	bool made_events;
 
-	/* A real-time task is not ours to stop, but the rings that it fills have been seen. */
+	/* A real-time task is not ours to stop, but the rings that it fills must be seen. */
 	if (!run->active) {
-		if (made_events && READ_ONCE(host.pacing))
+		/* These are of the last task that was ours. */
+		run->exempt = false;
+		run->group = GROUP_BYSTANDER;
+		if (make_events(run, cpu) && READ_ONCE(host.pacing))
 			note_real_time_task(cpu, run->bytes);
 		run->bytes = 0;
 		return;
 	}
 	/* A collector's probe can run after this one, and then its event shows only later. */
-	made_events |= run->unchecked;
+	made_events = make_events(run, cpu) || run->unchecked;
 	run->unchecked = false;
 	if ((made_events && must_stop(run)) || is_due_to_stop(run))
 		stop_at_boundary(run, cpu);
