@@ -1,4 +1,4 @@
-/* The queues of each cache domain: putting a task in one, and finding a CPU for it. */
+/* The queues of each cache domain: their budgets, and putting a task in one. */
 #pragma once
 
 #include "guard.h"
@@ -7,10 +7,6 @@
 /* With more tasks in a queue than can each have a turn in this time, turns shrink. */
 #define ROUND_NS (500 * MSEC)
 #define SHORTEST_TURN_NS (20 * USEC)
-/* How far a waking task must be behind the running one, in virtual time, to preempt it. */
-#define WAKE_MARGIN_NS MSEC
-/* How many of a domain's CPUs a task that goes first looks at, for one to preempt. */
-#define MAX_VICTIMS 64
 
 static __always_inline u64 dsq_of(u32 domain, u32 queue)
 {
@@ -180,83 +176,4 @@ static __always_inline bool move_task(struct bpf_iter_scx_dsq *it, struct task_s
 	if (queue == QUEUE_OVERDUE)
 		set_flag(&domain_at(domain)->may_have_overdue);
 	return has_moved;
-}
-
-static __always_inline bool wake_idle_cpu(struct task_struct *p)
-{
-	s32 home = scx_bpf_task_cpu(p), cpu = home;
-
-	if (!scx_bpf_test_and_clear_cpu_idle(home))
-		cpu = scx_bpf_pick_idle_cpu(p->cpus_ptr, 0);
-	/* The idle mask can miss a CPU that was claimed and then given nothing. */
-	scx_bpf_kick_cpu(cpu >= 0 ? cpu : home, SCX(kick_flags, KICK_IDLE));
-	return cpu >= 0;
-}
-
-/* Takes a CPU for a task that goes first: a paced task's if there is one, or else any ordinary one's. */
-static __always_inline void preempt_for_first(struct task_struct *p, bool is_waking)
-{
-	s32 home = scx_bpf_task_cpu(p), cpu = home, victim = -1;
-
-	bpf_repeat(MAX_VICTIMS) {
-		struct run *run = &cpu_at(cpu)->run;
-
-		if (run->active && !run->exempt && bpf_cpumask_test_cpu(cpu, p->cpus_ptr)) {
-			if (victim < 0 || run->paced)
-				victim = cpu;
-			if (run->paced)
-				break;
-		}
-		cpu = settings.next_cpu_in_domain[bounded(cpu, MAX_CPUS)];
-		if (cpu == home)
-			break;
-	}
-	/*
-	 * A per-CPU kernel thread is brief, and may take even the consumer's CPU. But only when it
-	 * wakes, or two of them would take one CPU from each other without end.
-	 */
-	if (victim < 0 && is_waking && p->nr_cpus_allowed == 1)
-		victim = home;
-	if (victim >= 0)
-		scx_bpf_kick_cpu(victim, SCX(kick_flags, KICK_PREEMPT));
-}
-
-static __always_inline void preempt_for_waker(struct task_struct *p, struct task *task, u64 now)
-{
-	s32 cpu = scx_bpf_task_cpu(p);
-	struct run *run = &cpu_at(cpu)->run;
-	s64 lag_ns = run->vtime + excess(now, run->started_ns) - shared_vtime(&task->at);
-
-	if (run->active && !run->exempt && (run->paced || lag_ns > (s64)WAKE_MARGIN_NS))
-		scx_bpf_kick_cpu(cpu, SCX(kick_flags, KICK_PREEMPT));
-}
-
-/*
- * A consumer that polls would preempt a task for every few events. While the rings are calm it waits for
- * the next switch, which the guard brings about if they fill.
- */
-static __always_inline bool may_wait_for_switch(const struct task *task)
-{
-	return task->role == ROLE_CONSUMER && READ_ONCE(host.sees_every_event) &&
-	       READ_ONCE(host.pressure) < PRESSURE_WATCH;
-}
-
-/* Sees that some CPU comes for a task that has just been queued. */
-static __always_inline void find_cpu(struct task_struct *p, struct task *task, u32 domain,
-				     u64 flags, u64 now)
-{
-	bool is_waking = flags & SCX(enq_flags, ENQ_WAKEUP);
-
-	if (is_waiting_queue(task->queue) &&
-	    !is_ready(task->queue, queue_length(domain, task->queue), now))
-		return;
-
-	if (flags & SCX(enq_flags, ENQ_LAST))
-		scx_bpf_kick_cpu(scx_bpf_task_cpu(p), 0);
-	else if (wake_idle_cpu(p) || may_wait_for_switch(task))
-		return;
-	else if (task->queue == QUEUE_FIRST)
-		preempt_for_first(p, is_waking);
-	else if (is_waking && !settings.is_paper)
-		preempt_for_waker(p, task, now);
 }

@@ -1,7 +1,7 @@
 /* Tasks whose cgroup is over its cpu.max. They wait in its own queue, and only at a boundary. */
 #pragma once
 
-#include "queues.h"
+#include "wake.h"
 
 #define RELEASE_PERIOD_NS (2 * MSEC)
 /* A share stays listed for this long with an empty queue: a task may be on its way there. */
