@@ -1,23 +1,21 @@
-//! A process that the rig has started, and waiting for things to happen.
+//! A process that the rig has started.
 
 use std::fs;
 use std::os::unix::process::CommandExt;
 use std::process::{Command, ExitStatus};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use nix::libc;
 use nix::sys::signal::{Signal, kill, killpg};
 use nix::unistd::{Pid, getpgid};
 use tempfile::NamedTempFile;
 
+use crate::wait::wait_for;
+
 /// The unprivileged user that floods run as.
 pub const NOBODY: u32 = 65534;
-/// Only a fault takes this long, even under emulation. Nothing is timed by it.
-const PATIENCE: Duration = Duration::from_secs(600);
-pub(crate) const POLL_PERIOD: Duration = Duration::from_millis(50);
 
-/// Fails outside the guest: floods and schedulers must not run on anyone's own machine.
+/// Fails outside the guest: floods and schedulers must not run unasked on anyone's own machine.
 pub fn in_guest() -> Result<()> {
     let is_guest = std::env::var_os("AEGIS_GUEST").is_some();
     ensure!(
@@ -25,42 +23,6 @@ pub fn in_guest() -> Result<()> {
         "this runs only in the test guest; use `cargo xtask`"
     );
     Ok(())
-}
-
-/// Polls until `check` gives something.
-pub fn wait_for<T>(what: &str, check: impl FnMut() -> Result<Option<T>>) -> Result<T> {
-    poll(POLL_PERIOD, what, check)
-}
-
-/// The same, as often as a measurement needs.
-pub(crate) fn poll<T>(
-    period: Duration,
-    what: &str,
-    mut check: impl FnMut() -> Result<Option<T>>,
-) -> Result<T> {
-    let began = Instant::now();
-    loop {
-        if let Some(found) = check().with_context(|| format!("waiting for {what}"))? {
-            return Ok(found);
-        }
-        ensure!(began.elapsed() < PATIENCE, "gave up waiting for {what}");
-        std::thread::sleep(period);
-    }
-}
-
-/// Runs `work` ahead of every flood, so that it can take measurements on time.
-pub fn as_real_time<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
-    let on_own_thread = || {
-        let (policy, priority) = (
-            libc::SCHED_FIFO | libc::SCHED_RESET_ON_FORK,
-            libc::sched_param { sched_priority: 1 },
-        );
-        // SAFETY: the parameter is a valid struct, which the kernel only reads.
-        nix::Error::result(unsafe { libc::sched_setscheduler(0, policy, &priority) })?;
-        work()
-    };
-    std::thread::scope(|scope| scope.spawn(on_own_thread).join())
-        .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
 /// A thread that has been joined stays listed for a moment, with `PF_EXITING` in its flags.

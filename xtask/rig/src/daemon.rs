@@ -9,8 +9,9 @@ use aegis_feed::{Client, SOCKET_PATH};
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
 
-use crate::child::{Child, wait_for};
+use crate::child::Child;
 use crate::collector::Collector;
+use crate::wait::wait_for;
 
 /// The name of the sched_ext scheduler that is attached, as the kernel has it.
 pub fn attached_scheduler() -> Option<String> {

@@ -23,10 +23,11 @@ pub mod standin;
 pub mod standin_eaudit;
 pub mod sustained;
 mod trial;
+mod wait;
 pub mod worst_case;
 
 pub use cgroup::Cgroup;
-pub use child::{Child, NOBODY, as_real_time, in_guest, resources, wait_for};
+pub use child::{Child, NOBODY, in_guest, resources};
 pub use collector::{Collector, Counts, EAUDIT_HOME, PAPER_RING_BYTES};
 pub use compute::compute;
 pub use daemon::{Daemon, attached_scheduler, status_when};
@@ -34,6 +35,7 @@ pub use flood::Flood;
 pub use host::{Host, PLUGIN};
 pub use hotplug::hotplug;
 pub use trial::{Outcome, Trial};
+pub use wait::{as_real_time, wait_for};
 
 #[allow(clippy::undocumented_unsafe_blocks, unsafe_op_in_unsafe_fn)]
 mod rival {
