@@ -3,7 +3,7 @@
 use std::io;
 use std::path::Path;
 use std::sync::mpsc::{self, Receiver, SyncSender, TrySendError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use aegis_feed::status::Status;
 use tracing::{info, warn};
@@ -17,6 +17,7 @@ const WRITE_PERIOD_MS: u64 = 1000;
 /// How many entries wait for a disk that is stuck, before the oldest are given up.
 const MAX_WAITING: usize = 4096;
 const LAST_WRITE_PATIENCE: Duration = Duration::from_secs(5);
+const RETRY_PERIOD: Duration = Duration::from_millis(20);
 /// The wall clock has been set, or the host has slept, if it moves this much against the other.
 const CLOCK_STEP_MS: u64 = 1000;
 
@@ -98,7 +99,8 @@ impl Keeper {
         }
     }
 
-    fn send(&mut self) {
+    /// Returns false if the thread is behind. The entries are then kept for the next try.
+    fn send(&mut self) -> bool {
         let update = Update {
             ended: std::mem::take(&mut self.chronicle.ended),
             current: self.chronicle.current(),
@@ -112,15 +114,48 @@ impl Keeper {
                 .ended
                 .drain(..update.ended.len().saturating_sub(MAX_WAITING));
             self.chronicle.ended = update.ended;
+            return false;
         }
+        true
     }
 }
 
 impl Drop for Keeper {
     fn drop(&mut self) {
         self.chronicle.end();
-        self.send();
+        let began = Instant::now();
+        while !self.send() && began.elapsed() < LAST_WRITE_PATIENCE {
+            std::thread::sleep(RETRY_PERIOD);
+        }
         self.updates = None;
-        let _ = self.finished.recv_timeout(LAST_WRITE_PATIENCE);
+        let patience = LAST_WRITE_PATIENCE.saturating_sub(began.elapsed());
+        let _ = self.finished.recv_timeout(patience);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_last_entries_wait_for_a_disk_that_is_behind() {
+        let ((updates, received), (finishing, finished)) = (mpsc::sync_channel(1), mpsc::channel());
+        let mut keeper = Keeper {
+            chronicle: Chronicle::default(),
+            updates: Some(updates),
+            finished,
+            sent_ms: 0,
+            clock_offset_ms: 0,
+        };
+        keeper.look(&Status::default(), &[]);
+        let disk = std::thread::spawn(move || {
+            let _finishing = finishing;
+            std::thread::sleep(5 * RETRY_PERIOD);
+            received.iter().collect::<Vec<_>>()
+        });
+        drop(keeper);
+        let updates = disk.join().unwrap();
+        assert_eq!(updates.len(), 2);
+        assert!(!updates[1].ended.is_empty() && updates[1].current.is_empty());
     }
 }
