@@ -16,7 +16,7 @@ const CULPABLE_RATE: f32 = 56.0;
 /// While the rings are low, an idle CPU serves any queue at once. Of such equals, the faster is better.
 const COST_OF_SLOWER_QUEUE: f32 = 0.02;
 
-/// `struct transition` in `bpf/learned.h`.
+/// `struct transition` in `bpf/features.h`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Transition {
     /// What the task was like when its queue was picked.
