@@ -13,8 +13,11 @@ fn count(count: Option<u64>) -> String {
     count.map_or("unknown".into(), |count| count.to_string())
 }
 
-fn write_feed(out: &mut fmt::Formatter<'_>, feed: &FeedStatus) -> fmt::Result {
+fn write_feed(out: &mut fmt::Formatter<'_>, status: &Status, feed: &FeedStatus) -> fmt::Result {
     let health = match feed.health {
+        Health::Healthy if status.policy.as_deref() == Some("paper") => {
+            "paced, but this policy has no guard and can lose events"
+        }
         Health::Healthy => "protected",
         Health::Stalled => "NOT protected: its consumer has stalled",
         Health::Silent => "NOT protected: its heartbeat has stopped",
@@ -103,7 +106,7 @@ impl fmt::Display for Text<'_> {
             return status
                 .feeds
                 .iter()
-                .try_for_each(|feed| write_feed(out, feed));
+                .try_for_each(|feed| write_feed(out, status, feed));
         }
         let policy = printable(status.policy.as_deref().unwrap_or("unknown"));
         writeln!(
@@ -140,7 +143,7 @@ impl fmt::Display for Text<'_> {
         status
             .feeds
             .iter()
-            .try_for_each(|feed| write_feed(out, feed))
+            .try_for_each(|feed| write_feed(out, status, feed))
     }
 }
 
@@ -178,6 +181,20 @@ mod tests {
     #[test]
     fn a_count_that_cannot_be_read_is_not_shown_as_zero() {
         assert!(text_with(FeedStatus::default()).contains("drops   unknown\n"));
+    }
+
+    #[test]
+    fn a_feed_with_no_guard_is_not_called_protected() {
+        let status = Status {
+            attached: true,
+            policy: Some("paper".into()),
+            feeds: vec![FeedStatus {
+                health: Health::Healthy,
+                ..FeedStatus::default()
+            }],
+            ..Status::default()
+        };
+        assert!(Text(&status).to_string().contains("): paced, but"));
     }
 
     #[test]
