@@ -10,17 +10,18 @@ serve_find() {
     done
 }
 
-# Each waits at a gate, so that they all start at one moment. -size makes it look at every file.
+# Each opens a pipe of its own, which shows that it has started, and then waits to open `gate`.
+# -size makes it look at every file, and matches none.
 run_find() {
-    mkfifo gate
-    exec 3<>gate 4<gate
-    rm gate
+    rm -f gate started.*
+    mkfifo gate $(seq -f started.%g 288)
     pids=
-    for _ in $(seq 288); do
-        (exec 3>&-; read -r _ <&4 || exec find tree -size +1) &
+    for started in started.*; do
+        find tree -size +1M -fprint "$started" -fprint gate &
         pids="$pids $!"
+        : <"$started"
     done
-    exec 3>&-
+    echo 'is at the gate'
     for pid in $pids; do wait "$pid"; done
 }
 

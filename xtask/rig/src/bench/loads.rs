@@ -1,6 +1,7 @@
 //! Prepares the loads, and runs them as an unprivileged user.
 
 use std::collections::BTreeSet;
+use std::fs::File;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::time::{Duration, Instant};
@@ -69,7 +70,8 @@ impl Loads {
                 loads.servers.push(server);
             }
             loads
-                .run(load)
+                .stage(load)
+                .and_then(|staged| loads.run(load, staged))
                 .with_context(|| format!("warming up {load}"))?;
         }
         Ok(loads)
@@ -115,7 +117,23 @@ impl Loads {
         Ok(Work::Units(units))
     }
 
-    pub fn run(&self, load: Load) -> Result<Work> {
+    /// Starts the flood's processes, which is not timed. In a guest, a crowd that starts at once
+    /// spends longer on looking for its files than on its work.
+    pub fn stage(&self, load: Load) -> Result<Option<Child>> {
+        if load != Load::Find {
+            return Ok(None);
+        }
+        let mut flood = self.script("run", load)?;
+        flood.wait_for_output("is at the gate")?;
+        Ok(Some(flood))
+    }
+
+    pub fn run(&self, load: Load, staged: Option<Child>) -> Result<Work> {
+        if let Some(flood) = staged {
+            let _gate = File::open(self.folder.path().join("gate"))?;
+            flood.finish_promptly()?;
+            return Ok(Work::Units(1));
+        }
         if load.is_application() {
             return self.run_application(load);
         }

@@ -22,10 +22,11 @@ use usage::Usage;
 const SITTING: Duration = Duration::from_secs(25 * 60);
 
 fn measure(collector: &Collector, loads: &Loads, armed: &Armed<'_>, load: Load) -> Result<Sample> {
+    let staged = loads.stage(load)?;
     collector.drain()?;
     let (counts, consumer) = (collector.counts()?, collector.cpu_time()?);
     let (profile, usage, began) = (armed.profile()?, Usage::now()?, Instant::now());
-    let work = loads.run(load)?;
+    let work = loads.run(load, staged)?;
     collector.drain_promptly()?;
     let (elapsed, counts) = (began.elapsed(), collector.counts()?.since(counts));
     let used = Usage::now()?;
