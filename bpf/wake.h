@@ -10,14 +10,24 @@
 /* How many tasks at the head of each queue get a CPU woken. */
 #define WAKES_PER_QUEUE 4
 
+/*
+ * Whether a task's CPU will look at the queues before it idles. The idle mask cannot tell: it misses
+ * a CPU that was claimed and then given nothing. Nor can the kernel while it queues a task, since it
+ * has locked that CPU, so a kick would cost an interrupt at every switch.
+ */
+static __always_inline bool is_busy_anyway(struct task_struct *p, s32 home)
+{
+	return READ_ONCE(cpu_at(home)->run.active) || p == bpf_get_current_task_btf();
+}
+
 static __always_inline bool wake_idle_cpu(struct task_struct *p)
 {
 	s32 home = scx_bpf_task_cpu(p), cpu = home;
 
 	if (!scx_bpf_test_and_clear_cpu_idle(home))
 		cpu = scx_bpf_pick_idle_cpu(p->cpus_ptr, 0);
-	/* The idle mask can miss a CPU that was claimed and then given nothing. */
-	scx_bpf_kick_cpu(cpu >= 0 ? cpu : home, SCX(kick_flags, KICK_IDLE));
+	if (cpu >= 0 || !is_busy_anyway(p, home))
+		scx_bpf_kick_cpu(cpu >= 0 ? cpu : home, SCX(kick_flags, KICK_IDLE));
 	return cpu >= 0;
 }
 
