@@ -12,8 +12,8 @@ use serde_json::Value;
 
 use crate::common::*;
 
-/// What the learned policies keep of a process's first thread.
-pub fn learner_of(daemon: &Daemon, pid: u32) -> Value {
+/// What the scheduler keeps of a process's first thread.
+pub fn record_of(daemon: &Daemon, pid: u32) -> Value {
     let maps = Process::inspect(daemon.child.pid()).unwrap().maps;
     let map = maps
         .iter()
@@ -27,14 +27,14 @@ pub fn learner_of(daemon: &Daemon, pid: u32) -> Value {
         .args(pidfd.as_raw_fd().to_ne_bytes().map(|byte| byte.to_string()))
         .output()
         .unwrap();
-    json_of(&output)["formatted"]["value"]["learner"].take()
+    json_of(&output)["formatted"]["value"].take()
 }
 
 /// Waits for a task's features to be within these ranges, all at once.
 fn assert_reaches(daemon: &Daemon, pid: u32, wanted: &[(&str, std::ops::RangeInclusive<u64>)]) {
     let mut features = Value::Null;
     let reached = wait_for("the features", || {
-        features = learner_of(daemon, pid)["transition"]["after"]["of"].take();
+        features = record_of(daemon, pid)["learner"]["transition"]["after"]["of"].take();
         let of = |name| features[NAMES.iter().position(|&it| it == name).unwrap()].as_u64();
         Ok(wanted
             .iter()

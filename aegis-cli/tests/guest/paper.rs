@@ -6,7 +6,7 @@ use aegis_rig::{Collector, Daemon, Flood, PAPER_RING_BYTES, Trial};
 use aegis_sched::calibration;
 
 use crate::common::*;
-use crate::features::learner_of;
+use crate::features::record_of;
 
 #[test]
 fn after_calibration_the_shipped_model_loses_nothing_with_no_guard() {
@@ -33,7 +33,10 @@ fn after_calibration_the_shipped_model_loses_nothing_with_no_guard() {
     let (task, flood) = (compute(&[]), Flood::endless(64).start().unwrap());
     for _ in 0..20 {
         std::thread::sleep(std::time::Duration::from_millis(200));
-        assert_eq!(learner_of(&daemon, task.pid())["behaviour"]["action"], 0);
+        assert_eq!(
+            record_of(&daemon, task.pid())["learner"]["behaviour"]["action"],
+            0
+        );
     }
     drop((task, flood));
     daemon.stop().unwrap();

@@ -7,7 +7,7 @@ use aegis_rig::flood::Work;
 use aegis_rig::{Child, Collector, Daemon, Flood, Trial, hotplug};
 
 use crate::common::*;
-use crate::features::stored;
+use crate::features::record_of;
 
 fn ignored_calls() -> Child {
     Flood {
@@ -79,7 +79,7 @@ fn l14_a_task_whose_calls_are_ignored_is_neither_blamed_nor_named_on_a_shared_ri
         .unwrap();
     for _ in 0..10 {
         // Only a task that floods waits in any queue but the primary.
-        let task = stored(&daemon, "tasks", pid);
+        let task = record_of(&daemon, pid);
         assert!(
             task["queue"] == 0 && task["debt_bytes"].as_u64().unwrap() < 32 * 1024,
             "{task}"
