@@ -106,19 +106,13 @@ impl Searcher {
             if Instant::now() >= due {
                 let candidates = self.search();
                 has_found = !candidates.is_empty();
+                let next_pause = self.pause_after(pause, candidates.len(), began.elapsed());
                 for candidate in candidates {
                     if found.send(candidate).is_err() || ringer.write_all(&[0]).is_err() {
                         return;
                     }
                 }
-                due = Instant::now() + pause;
-                pause =
-                    pause
-                        .mul_f32(1.3)
-                        .min(match self.saw_loader && began.elapsed() < LOAD_TIME {
-                            true => SLOWEST_SEARCH_FOR_LOADER,
-                            false => SLOWEST_SEARCH,
-                        });
+                (due, pause) = (Instant::now() + pause, next_pause);
             }
             self.publishers.keep();
             let is_calm =
@@ -128,6 +122,17 @@ impl Searcher {
                 Err(RecvTimeoutError::Disconnected) => return,
                 hint => hint.is_ok(),
             };
+        }
+    }
+
+    /// A search reads every descriptor of a collector, so they thin out fast once all are found.
+    fn pause_after(&self, pause: Duration, found: usize, since_news: Duration) -> Duration {
+        let is_loading = self.saw_loader && since_news < LOAD_TIME;
+        let has_found_all = found >= self.unsettled.len().max(1) && !self.publishers.is_waiting();
+        match (is_loading, has_found_all) {
+            (true, _) => pause.mul_f32(1.3).min(SLOWEST_SEARCH_FOR_LOADER),
+            (false, false) => pause.mul_f32(1.3).min(SLOWEST_SEARCH),
+            (false, true) => (pause * 3).min(SLOWEST_SEARCH),
         }
     }
 
@@ -315,6 +320,21 @@ mod tests {
         assert_eq!(searcher.processes(), [us]);
         searcher.holders = vec![us, Pid::from_raw(i32::MAX).unwrap()];
         assert!(searcher.processes().contains(&Pid::INIT));
+    }
+
+    #[test]
+    fn searches_thin_out_fast_only_once_every_collector_has_been_found() {
+        let mut searcher = Searcher::default();
+        let is_fast = |searcher: &Searcher, found| {
+            searcher.pause_after(POLL_PERIOD, found, Duration::ZERO) > 2 * POLL_PERIOD
+        };
+        assert!(!is_fast(&searcher, 0) && is_fast(&searcher, 1));
+        for id in [1, 2] {
+            searcher.unsettled.insert(id, (Vec::new(), Instant::now()));
+        }
+        assert!(!is_fast(&searcher, 1) && is_fast(&searcher, 2));
+        searcher.saw_loader = true;
+        assert!(!is_fast(&searcher, 2));
     }
 
     #[test]
