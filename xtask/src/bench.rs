@@ -90,14 +90,16 @@ fn plan(flags: &Flags) -> Result<Plan> {
     let legs = plan.legs();
     ensure!(
         !legs.is_empty(),
-        "nothing is left to run: eAudit is measured only on find and nginx"
+        "these collectors get none of these loads; see docs/performance.md"
     );
     if let Some(arm) = flags
         .arms
         .iter()
         .find(|&&arm| legs.iter().all(|leg| leg.arm != arm))
     {
-        anyhow::bail!("the arm {arm} runs none of these loads; see docs/performance.md");
+        anyhow::bail!(
+            "the arm {arm} runs none of these loads beside these collectors; see docs/performance.md"
+        );
     }
     Ok(plan)
 }

@@ -165,6 +165,8 @@ pub enum Heat {
 pub enum Collector {
     /// `sinsp-example`
     Sinsp,
+    /// The same with a few filter rules, which slow its consumer so that a flood outruns it
+    SlowSinsp,
     /// eAudit, which must have been named
     Eaudit,
 }
@@ -232,7 +234,7 @@ impl Plan {
         use Load::{Call, Find, Openssl, Pipe, Socket, WakeUp};
         Self {
             rounds: 3,
-            arms: vec![Arm::Default, Arm::Fifo, Arm::Learned, Arm::Profiled],
+            arms: vec![Arm::Default, Arm::OwnCpu, Arm::Learned, Arm::Profiled],
             loads: vec![Find, Openssl, Call, Pipe, Socket, WakeUp],
             collectors: vec![Collector::Sinsp],
             has_worst_case: false,
@@ -259,15 +261,13 @@ impl Plan {
         self
     }
 
-    /// What a leg runs. As in the paper, eAudit and the ablations get only the heaviest loads.
+    /// What a leg runs. The ablations differ only in a flood that is paced.
     pub fn loads_of(&self, leg: Leg) -> Vec<Load> {
         let runs = |load: &Load| match (leg.collector, leg.arm) {
-            (Collector::Eaudit, arm) => {
-                !arm.is_ablation() && matches!(load, Load::Find | Load::Nginx)
-            }
-            (_, arm) if arm.is_ablation() => {
-                matches!(load, Load::Find | Load::Nginx | Load::Postmark)
-            }
+            (Collector::SlowSinsp, Arm::Profiled) => *load == Load::Find,
+            (Collector::SlowSinsp, _) => load.heat() == Heat::Floods,
+            (_, arm) if arm.is_ablation() => false,
+            (Collector::Eaudit, _) => matches!(load, Load::Find | Load::Nginx),
             (_, Arm::Profiled) => load.is_application(),
             _ => true,
         };

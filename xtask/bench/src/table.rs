@@ -28,7 +28,7 @@ fn write_targets(out: &mut String, targets: &[Target]) -> fmt::Result {
             Target { is_met: false, .. } => "no",
             Target { .. } => "yes",
         };
-        let (name, at_most, figure) = (target.name, target.at_most, cell(target.figure, 2));
+        let (name, at_most, figure) = (&target.name, target.at_most, cell(target.figure, 2));
         writeln!(out, "| {name} | {at_most:.2} | {figure} | {verdict} |")?;
     }
     Ok(())

@@ -11,7 +11,7 @@ use crate::spread::Spread;
 
 #[derive(Debug, Serialize)]
 pub struct Target {
-    pub name: &'static str,
+    pub name: String,
     pub at_most: f64,
     /// `None` if the run has nothing to compute it from.
     pub figure: Option<Spread>,
@@ -94,54 +94,82 @@ fn own_percent(applications: &[&Race<'_>]) -> Found {
     means(&profiled.collect::<Vec<_>>(), percent)
 }
 
-pub fn all(races: &[Race<'_>]) -> Vec<Target> {
-    let races = || {
-        races
-            .iter()
-            .filter(|race| race.collector == Collector::Sinsp)
-    };
-    let of =
-        |load: Load, figure: fn(&Race<'_>) -> Found| figure(races().find(|it| it.load == load)?);
-    let applications: Vec<_> = races().filter(|race| race.load.is_application()).collect();
-    let target = |name: &'static str, at_most: f64, found: Found| Target {
-        name,
+fn target(name: &str, at_most: f64, found: Found) -> Target {
+    Target {
+        name: name.into(),
         at_most,
         figure: found.map(|(figure, _)| figure),
         is_lossless: found.is_none_or(|(_, is_lossless)| is_lossless),
         is_met: found.is_some_and(|(figure, is_lossless)| is_lossless && figure.median <= at_most),
-    };
-    vec![
-        target("Flood time / the limit", 1.05, of(Load::Find, over_limit)),
-        target(
+    }
+}
+
+fn of(races: &[&Race<'_>], load: Load, figure: fn(&Race<'_>) -> Found) -> Found {
+    figure(races.iter().find(|race| race.load == load)?)
+}
+
+fn in_floods(races: &[&Race<'_>], suffix: &str) -> [Target; 3] {
+    [
+        (
+            "Flood time / the limit",
+            1.05,
+            of(races, Load::Find, over_limit),
+        ),
+        (
             "Flood time / the fastest lossless rival",
             1.0,
-            of(Load::Find, over_best_rival),
+            of(races, Load::Find, over_best_rival),
         ),
-        target(
+        (
             "A bystander's p99 wake-up / default",
             0.5,
-            of(Load::WakeUp, over_default),
+            of(races, Load::WakeUp, over_default),
         ),
-        target(
+    ]
+    .map(|(name, at_most, found)| target(&format!("{name}{suffix}"), at_most, found))
+}
+
+fn of_costs(races: &[&Race<'_>]) -> [Target; 5] {
+    let mut applications = races.to_vec();
+    applications.retain(|race| race.load.is_application());
+    let latency = |load: Load| of(races, load, over_default);
+    [
+        (
             "Loads that lose nothing anyway / default",
             1.0,
             calm_loads(&applications),
         ),
-        target("Pipe latency / default", 1.1, of(Load::Pipe, over_default)),
-        target(
-            "Unix socket latency / default",
-            1.1,
-            of(Load::Socket, over_default),
-        ),
-        target(
+        ("Pipe latency / default", 1.1, latency(Load::Pipe)),
+        ("Unix socket latency / default", 1.1, latency(Load::Socket)),
+        (
             "A null system call / the collector alone",
             1.05,
-            of(Load::Call, over_default),
+            latency(Load::Call),
         ),
-        target(
+        (
             "CPU time in Aegis's programs, %",
             0.4,
             own_percent(&applications),
         ),
     ]
+    .map(|(name, at_most, found)| target(name, at_most, found))
+}
+
+pub fn all(races: &[Race<'_>]) -> Vec<Target> {
+    let beside = |collector: Collector| -> Vec<_> {
+        races
+            .iter()
+            .filter(|it| it.collector == collector)
+            .collect()
+    };
+    let (plain, slow) = (beside(Collector::Sinsp), beside(Collector::SlowSinsp));
+    let mut targets = Vec::new();
+    if !plain.is_empty() {
+        targets.extend(in_floods(&plain, ""));
+        targets.extend(of_costs(&plain));
+    }
+    if !slow.is_empty() {
+        targets.extend(in_floods(&slow, ", beside slow-sinsp"));
+    }
+    targets
 }

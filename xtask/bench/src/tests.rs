@@ -158,6 +158,18 @@ fn in_each_round_of_a_whole_run_aegis_runs_every_load_once_and_next_to_the_defau
 }
 
 #[test]
+fn each_ablation_runs_both_floods_beside_the_slow_consumer_and_nothing_else() {
+    let plan = Plan::whole();
+    let mut legs = plan.legs();
+    legs.retain(|leg| leg.arm == Arm::NoDelta);
+    assert_eq!(legs.len(), plan.rounds);
+    for leg in legs {
+        assert_eq!(leg.collector, Collector::SlowSinsp);
+        assert_eq!(plan.loads_of(leg), [Load::Find, Load::WakeUp]);
+    }
+}
+
+#[test]
 fn a_baseline_runs_only_when_asked_and_right_beside_this_build() {
     assert!(!Plan::whole().arms.contains(&Arm::Baseline));
     let plan = Plan::quick().with(&[Arm::Rules], &[Load::Find], &[]);

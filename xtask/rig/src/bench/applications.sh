@@ -15,11 +15,16 @@ serve_find() {
 run_find() {
     rm -f gate started.*
     mkfifo gate $(seq -f started.%g 288)
+    hash find
     pids=
-    for started in started.*; do
-        find tree -size +1M -fprint "$started" -fprint gate &
-        pids="$pids $!"
-        : <"$started"
+    set -- started.*
+    while [ $# -gt 0 ]; do
+        for started in "$1" "$2" "$3" "$4"; do
+            find tree -size +1M -fprint "$started" -fprint gate &
+            pids="$pids $!"
+        done
+        : <"$1" <"$2" <"$3" <"$4"
+        shift 4
     done
     echo 'is at the gate'
     for pid in $pids; do wait "$pid"; done

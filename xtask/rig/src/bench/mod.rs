@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 use aegis_bench::{Journal, Leg, Load, Outcome, Sample};
 use anyhow::{Context, Result, ensure};
 
+use crate::collector::RING_BYTES;
 use crate::{Collector, as_real_time, worst_case};
 use arms::{Armed, Arms};
 use loads::Loads;
@@ -20,6 +21,7 @@ use usage::Usage;
 
 /// No heat starts later than this, since a guest's life is limited.
 const SITTING: Duration = Duration::from_secs(25 * 60);
+const SLOWING_RULES: u32 = 10;
 
 fn measure(collector: &Collector, loads: &Loads, armed: &Armed<'_>, load: Load) -> Result<Sample> {
     let staged = loads.stage(load)?;
@@ -99,6 +101,7 @@ fn run_heats(journal: &mut Journal, path: &Path, kind: aegis_bench::Collector) -
     let mut loads = Loads::prepare(legs.iter().flat_map(|&leg| plan.loads_of(leg)).collect())?;
     let collector = match kind {
         aegis_bench::Collector::Sinsp => Collector::sinsp()?,
+        aegis_bench::Collector::SlowSinsp => Collector::sinsp_shaped(RING_BYTES, SLOWING_RULES)?,
         aegis_bench::Collector::Eaudit => Collector::eaudit_alone("/dev/null")?,
     };
     let arms = Arms::prepare(&collector, loads.pids()?, &plan.arms)?;
