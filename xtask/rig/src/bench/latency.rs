@@ -14,8 +14,9 @@ use nix::unistd::{ForkResult, Pid, fork, getppid};
 /// An operation without pause is a flood, whose pace is the consumer's. Short bursts show its own cost.
 const BURSTS: usize = 21;
 const PAUSE: Duration = Duration::from_millis(40);
-const NAP: Duration = Duration::from_millis(2);
-const WATCH: Duration = Duration::from_secs(4);
+/// With much shorter ones, an emulated bystander makes more events than any task of the flood.
+const NAP: Duration = Duration::from_millis(20);
+const WATCH: Duration = Duration::from_secs(5);
 
 /// The median, over the bursts, of the time for one operation.
 fn in_bursts(length: u32, mut operation: impl FnMut() -> Result<()>) -> Result<f64> {

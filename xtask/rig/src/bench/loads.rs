@@ -10,7 +10,7 @@ use aegis_bench::Load;
 use anyhow::{Context, Result, ensure};
 use tempfile::TempDir;
 
-use crate::{Child, Flood, NOBODY, flood};
+use crate::{Cgroup, Child, Flood, NOBODY, flood};
 
 /// An application is run again until this has passed, so that a fast host has enough to measure.
 const LEAST_TIME: Duration = Duration::from_secs(2);
@@ -88,8 +88,7 @@ impl Loads {
         Ok(pids)
     }
 
-    fn start(&self, program: &str, arguments: &[&str]) -> Result<Child> {
-        let mut command = Command::new(program);
+    fn start(&self, mut command: Command, arguments: &[&str]) -> Result<Child> {
         command
             .args(arguments)
             .current_dir(&self.folder)
@@ -100,7 +99,7 @@ impl Loads {
     fn script(&self, verb: &str, load: Load) -> Result<Child> {
         let function = format!("{verb}_{load}").replace('-', "_");
         self.start(
-            "sh",
+            Command::new("sh"),
             &["-c", include_str!("applications.sh"), "sh", &function],
         )
     }
@@ -137,17 +136,22 @@ impl Loads {
         if load.is_application() {
             return self.run_application(load);
         }
-        let flood = (load == Load::WakeUp)
-            .then(|| Flood::endless(288).start())
-            .transpose()?;
-        if flood.is_some() {
-            std::thread::sleep(HEAD_START);
+        if load != Load::WakeUp {
+            return self.run_latency(Command::new("aegis-rig"), load);
         }
-        let output = self
-            .start("aegis-rig", &["latency", &load.to_string()])?
-            .finish_promptly()?;
+        let cgroup = Cgroup::new(&format!(
+            "aegis-bystander-{}",
+            aegis_feed::format::now().as_nanos()
+        ));
+        let _flood = Flood::endless(288).start()?;
+        std::thread::sleep(HEAD_START);
+        self.run_latency(cgroup.command("aegis-rig"), load)
+    }
+
+    fn run_latency(&self, rig: Command, load: Load) -> Result<Work> {
+        let process = self.start(rig, &["latency", &load.to_string()])?;
         Ok(Work::Latency {
-            time_s: output.trim().parse()?,
+            time_s: process.finish_promptly()?.trim().parse()?,
         })
     }
 }
