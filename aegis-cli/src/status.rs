@@ -15,7 +15,7 @@ fn count(count: Option<u64>) -> String {
 
 fn write_feed(out: &mut fmt::Formatter<'_>, status: &Status, feed: &FeedStatus) -> fmt::Result {
     let health = match feed.health {
-        Health::Healthy if status.policy.as_deref() == Some("paper") => {
+        Health::Healthy if status.is_unguarded() => {
             "paced, but this policy has no guard and can lose events"
         }
         Health::Healthy => "protected",

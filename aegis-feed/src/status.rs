@@ -70,6 +70,11 @@ impl Status {
         self.flood.as_ref().or(self.observed_flood.as_ref())
     }
 
+    /// Whether its policy is the one that has no guard.
+    pub fn is_unguarded(&self) -> bool {
+        self.policy.as_deref() == Some("paper")
+    }
+
     /// Attached, with at least one healthy feed.
     pub fn is_protecting(&self) -> bool {
         self.attached && self.feeds.iter().any(|feed| feed.health == Health::Healthy)

@@ -45,7 +45,7 @@ fn fault_of(status: &Status, feed: &FeedStatus) -> Option<Cause> {
         Health::Stalled => Some(Cause::Stalled),
         Health::Silent => Some(Cause::Silent),
         Health::Unknown => Some(Cause::Unknown),
-        _ if status.policy.as_deref() == Some("paper") => Some(Cause::Unguarded),
+        _ if status.is_unguarded() => Some(Cause::Unguarded),
         Health::Dropping if feed.drops.is_none() => Some(Cause::RingFull),
         _ if feed.drops.is_none() => Some(Cause::Uncounted),
         Health::Healthy | Health::Dropping => None,
