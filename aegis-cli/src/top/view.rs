@@ -63,6 +63,9 @@ fn headline(status: &Status) -> Line<'static> {
         (false, _) if status.observing => format!("Only observing, NOT protecting: {why}").yellow(),
         (false, _) => format!("NOT attached: {why}").red(),
         (true, true) => "Attached, with no collector: nothing is protected".yellow(),
+        (true, false) if status.is_unguarded() => {
+            format!("Attached, {policy} policy, with no guard: events can be lost").yellow()
+        }
         (true, false) => format!(
             "Attached, {policy} policy, guard {guard}, floods slowed: {}",
             status.floods
@@ -128,6 +131,7 @@ impl History {
                 let events =
                     self.rate(|then| then.feeds.iter().find(|it| is_same(it, feed))?.events);
                 let health = match feed.health {
+                    Health::Healthy if now.is_unguarded() => "no guard".yellow(),
                     Health::Healthy => "protected".green(),
                     other => format!("{other:?}").to_lowercase().red(),
                 };
@@ -242,7 +246,7 @@ mod tests {
     use ratatui::Terminal;
     use ratatui::backend::TestBackend;
 
-    fn screen(width: u16, height: u16) -> String {
+    fn screen(width: u16, height: u16, policy: &str) -> String {
         let status = |uptime_s: f64, events| {
             let feed = FeedStatus {
                 name: "falco".into(),
@@ -252,6 +256,7 @@ mod tests {
             };
             Status {
                 attached: true,
+                policy: Some(policy.into()),
                 uptime_s,
                 feeds: vec![feed],
                 ..Status::default()
@@ -283,7 +288,7 @@ mod tests {
 
     #[test]
     fn all_of_it_fits_80x24_and_names_stay_text() {
-        let screen = screen(80, 24);
+        let screen = screen(80, 24, "learned");
         for part in [
             "falco",
             "42%",
@@ -297,10 +302,17 @@ mod tests {
         }
     }
 
+    #[test]
+    fn a_policy_with_no_guard_is_not_said_to_protect() {
+        assert!(screen(80, 24, "learned").contains("protected"));
+        let screen = screen(80, 24, "paper");
+        assert!(screen.contains("no guard") && !screen.contains("protected"));
+    }
+
     proptest! {
         #[test]
         fn a_terminal_of_any_size_gets_no_control_character(width in 0..100u16, height in 0..30u16) {
-            prop_assert!(!screen(width, height).contains(char::is_control));
+            prop_assert!(!screen(width, height, "learned").contains(char::is_control));
         }
     }
 }
