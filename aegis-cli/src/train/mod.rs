@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use aegis_feed::storage::write_atomically;
 use aegis_feed::text::is_feed_name;
 use aegis_learn::Recording;
-use aegis_learn::train::{MIN_TRANSITIONS, Training};
+use aegis_learn::train::{DEFAULT_EPOCHS, DEFAULT_SEED, MIN_TRANSITIONS, Training};
 use anyhow::{Context, Result, ensure};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
@@ -42,10 +42,10 @@ pub struct Flags {
           value_parser = clap::value_parser!(u64).range(MIN_TRANSITIONS as u64..=Recording::MAX_TRANSITIONS))]
     transitions: u64,
     /// For how many epochs to learn
-    #[arg(long, default_value_t = 60, value_parser = clap::value_parser!(u32).range(1..), conflicts_with = "record")]
+    #[arg(long, default_value_t = DEFAULT_EPOCHS, value_parser = clap::value_parser!(u32).range(1..), conflicts_with = "record")]
     epochs: u32,
     /// The same seed and recording give the same model
-    #[arg(long, default_value_t = 1, conflicts_with = "record")]
+    #[arg(long, default_value_t = DEFAULT_SEED, conflicts_with = "record")]
     seed: u64,
 }
 

@@ -22,6 +22,10 @@ pub use verdict::Verdict;
 
 /// Fewer say too little about any host.
 pub const MIN_TRANSITIONS: usize = 1000;
+/// How long the built-in models have learned for.
+pub const DEFAULT_EPOCHS: u32 = 60;
+/// Their seed.
+pub const DEFAULT_SEED: u64 = 1;
 const STEPS_IN_EPOCH: usize = 500;
 /// One transition in so many is never trained on.
 const HELD_OUT_ONE_IN: usize = 10;

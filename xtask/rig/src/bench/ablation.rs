@@ -3,13 +3,9 @@
 use std::path::Path;
 
 use aegis_bench::Arm;
-use aegis_learn::train::Training;
+use aegis_learn::train::{DEFAULT_EPOCHS, DEFAULT_SEED, Training};
 use aegis_learn::{Model, Recording, features};
 use anyhow::{Context, Result, bail};
-
-/// As `aegis train` has them, for the built-in models.
-const SEED: u64 = 1;
-const EPOCHS: usize = 60;
 
 /// Trains an arm's model. This only computes, so it needs no guest.
 pub fn train(arm: Arm, recording: &Path, model: &Path) -> Result<()> {
@@ -19,8 +15,10 @@ pub fn train(arm: Arm, recording: &Path, model: &Path) -> Result<()> {
         _ => bail!("the arm {arm} has no model of its own"),
     };
     let recording = Recording::read(recording)?;
-    let mut training = Training::new(&recording, SEED)?.seeing_only(seen);
-    let epoch = training.nth(EPOCHS - 1).context("training has ended")?;
+    let mut training = Training::new(&recording, DEFAULT_SEED)?.seeing_only(seen);
+    let epoch = training
+        .nth(DEFAULT_EPOCHS as usize - 1)
+        .context("training has ended")?;
     Ok(aegis_feed::storage::write_atomically(
         model,
         &epoch.model.to_bytes(),
