@@ -50,14 +50,14 @@ u32 probes_are_atomic;
 SEC("struct_ops/select_cpu")
 s32 BPF_PROG(aegis_select_cpu, struct task_struct *p, s32 prev_cpu, u64 wake_flags)
 {
-	struct task *task = task_of(p), *waker = task_of(bpf_get_current_task_btf());
+	struct task *task = task_of(p), *waker;
 	u64 sync = SCX(wake_flags, WAKE_SYNC);
 	bool is_idle = false;
 	s32 cpu;
 
 	if (!task)
 		return prev_cpu;
-	if (waker) {
+	if ((settings.learns || (wake_flags & sync)) && (waker = task_of(bpf_get_current_task_btf()))) {
 		if (wake_flags & sync)
 			notice_helper(p, task, waker);
 		follow_wake(waker);
