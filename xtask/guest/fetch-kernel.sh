@@ -1,6 +1,7 @@
 #!/bin/sh
 # Unpacks one of Debian's cloud kernels. Runs inside the guest's tree.
 # Takes the path for the image, the start of the package's name, and the preferred patch level.
+# The kernel's configuration goes beside the image, if the package has it.
 set -eu
 image=$1 series=$2 preferred=$3
 
@@ -17,5 +18,6 @@ cd /build/unpacked
 apt-get -o APT::Sandbox::User=root download "$package"
 dpkg-deb -x ./*.deb .
 install -D "$(find . -type f -name 'vmlinuz*')" "$image"
+find . -type f -path './boot/config-*' -exec cp {} "${image%/*}/config" ';'
 cd /
 rm -rf /build/unpacked

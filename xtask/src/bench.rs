@@ -148,6 +148,15 @@ fn model(arm: Arm, name: String) -> Result<Program> {
     Ok((name, model))
 }
 
+/// Some rivals read it as they load. With no guest it is this machine's, unless that is in `/proc`.
+fn kernel_config(tree: &Tree, guest: Option<&Machine>) -> Result<Option<Program>> {
+    let path = match guest {
+        Some(machine) => tree.path(&format!("kernels/{}/config", machine.kernel.name())),
+        None => format!("/boot/config-{}", native::release()?).into(),
+    };
+    Ok(path.exists().then(|| ("kernel.config".into(), path)))
+}
+
 /// With no guest, it is of a native run.
 fn describe(tree: &Tree, guest: Option<&Machine>) -> Result<String> {
     let cpuinfo = fs::read_to_string("/proc/cpuinfo")?;
@@ -217,6 +226,7 @@ pub fn run(flags: &Flags) -> Result<()> {
     for name in plan.arms.iter().filter_map(|arm| arm.scheduler()) {
         programs.push(rival(&tree, name)?);
     }
+    programs.extend(kernel_config(&tree, machine.as_ref())?);
 
     let (path, results) = (tree.path(JOURNAL), cargo::workspace().join("target/bench"));
     let setup = Setup {
@@ -226,7 +236,10 @@ pub fn run(flags: &Flags) -> Result<()> {
     };
     let mut journal = resume(&path, setup, &results)?;
     journal.write(&path)?;
-    let command = format!("aegis-rig bench /{JOURNAL}");
+    let command = format!(
+        "mount -t tmpfs tmpfs /boot && ln -s /job/bin/kernel.config /boot/config-$(uname -r) &&
+         aegis-rig bench /{JOURNAL}"
+    );
     while !journal.is_complete() {
         match &machine {
             Some(machine) => guest::run(&tree, machine, &programs, &command),
