@@ -8,6 +8,8 @@ use std::time::Duration;
 use aegis_feed::Process;
 use anyhow::{Context, Result};
 use libbpf_rs::{MapCore, MapFlags, MapHandle, MapType};
+use nix::sys::signal::kill;
+use nix::unistd::Pid;
 
 use crate::child::Child;
 use crate::ring::Ring;
@@ -120,9 +122,13 @@ impl Collector {
         })
     }
 
+    fn is_eaudit(&self) -> bool {
+        self.counters.name() == "mystat"
+    }
+
     /// Its counters, over all CPUs. eAudit's are of writes to its ring.
     pub fn counts(&self) -> Result<Counts> {
-        if self.counters.name() == "mystat" {
+        if self.is_eaudit() {
             let entry = |index: u32| -> Result<u64> {
                 let value = self.counters.lookup(&index.to_ne_bytes(), MapFlags::ANY)?;
                 Ok(u64::from_ne_bytes(
@@ -169,7 +175,7 @@ impl Collector {
 
     /// The time that its consumer has spent on a CPU.
     pub(crate) fn cpu_time(&self) -> Result<Duration> {
-        let clock = nix::time::clock_getcpuclockid(nix::unistd::Pid::from_raw(self.pid as i32))?;
+        let clock = nix::time::clock_getcpuclockid(Pid::from_raw(self.pid as i32))?;
         Ok(clock.now()?.into())
     }
 
@@ -177,7 +183,12 @@ impl Collector {
         for ring in &self.rings {
             let goal = ring.produced_bytes();
             poll(period, "the collector to drain", || {
-                Ok((ring.consumed_bytes() >= goal).then_some(()))
+                let is_drained = ring.consumed_bytes() >= goal;
+                // eAudit's consumer sleeps beside a backlog, until a call that it finds urgent.
+                if !is_drained && self.is_eaudit() {
+                    kill(Pid::this(), None)?;
+                }
+                Ok(is_drained.then_some(()))
             })?;
         }
         Ok(())
