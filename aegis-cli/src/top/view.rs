@@ -252,6 +252,7 @@ mod tests {
                 name: "falco".into(),
                 events: Some(events),
                 fill: 0.42,
+                health: Health::Healthy,
                 ..FeedStatus::default()
             };
             Status {
