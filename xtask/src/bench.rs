@@ -151,7 +151,7 @@ fn model(arm: Arm, name: String) -> Result<Program> {
 /// Some rivals read it as they load. With no guest it is this machine's, unless that is in `/proc`.
 fn kernel_config(tree: &Tree, guest: Option<&Machine>) -> Result<Option<Program>> {
     let path = match guest {
-        Some(machine) => tree.path(&format!("kernels/{}/config", machine.kernel.name())),
+        Some(machine) => tree.path(&machine.kernel.folder()).join("config"),
         None => format!("/boot/config-{}", native::release()?).into(),
     };
     Ok(path.exists().then(|| ("kernel.config".into(), path)))

@@ -47,8 +47,13 @@ impl Kernel {
         }
     }
 
+    /// Where its files are, relative to the tree.
+    pub fn folder(self) -> String {
+        format!("kernels/{}", self.name())
+    }
+
     /// Where its image is in the tree.
     pub fn image(self) -> String {
-        format!("/kernels/{}/vmlinuz", self.name())
+        format!("/{}/vmlinuz", self.folder())
     }
 }

@@ -90,7 +90,7 @@ impl Stage {
 
     /// The module is built again whenever its kernel is.
     fn sysdig(kernel: Kernel) -> Self {
-        let folder = format!("/kernels/{}", kernel.name());
+        let folder = format!("/{}", kernel.folder());
         Self {
             name: "sysdig".into(),
             title: "sysdig and its kernel module, from Debian testing".into(),
