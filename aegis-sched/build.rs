@@ -1,16 +1,10 @@
 //! Compiles the scheduler, and the programs that test and time its decisions.
 
-#[path = "../bpf/compile.rs"]
-mod compile;
-
 fn main() -> anyhow::Result<()> {
-    compile::skeletons(
-        "../bpf",
-        &[
-            ("../bpf", "aegis"),
-            ("benches", "hot_paths"),
-            ("tests", "decisions"),
-            ("tests", "learning"),
-        ],
-    )
+    aegis_bpf::skeletons(&[
+        "../bpf/sched/scheduler.bpf.c",
+        "benches/hot_paths.bpf.c",
+        "tests/decisions.bpf.c",
+        "tests/learning.bpf.c",
+    ])
 }

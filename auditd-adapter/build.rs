@@ -1,8 +1,5 @@
 //! Compiles the program that publishes the backlog.
 
-#[path = "../bpf/compile.rs"]
-mod compile;
-
 fn main() -> anyhow::Result<()> {
-    compile::skeletons("../bpf", &[("bpf", "backlog")])
+    aegis_bpf::portable_skeletons(&["bpf/backlog.bpf.c"])
 }

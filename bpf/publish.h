@@ -1,5 +1,5 @@
 /*
- * For adapters that fill in a published feed from BPF. No part of the scheduler includes this.
+ * For adapters that fill in a published feed from BPF. Neither the guard nor the scheduler includes this.
  *
  * The adapter's own hook publishes a ring as it grows, so a rise has no lag, and the host makes no
  * system call for it. A timer sees the rings drain, and keeps the heartbeat. A hook never touches
@@ -7,7 +7,8 @@
  */
 #pragma once
 
-#include "feed.h"
+#include "feed_format.h"
+#include "timer.h"
 
 #define CALM_PERIOD_NS (20 * MSEC)
 #define BUSY_PERIOD_NS (500 * USEC)
@@ -33,17 +34,7 @@ struct {
 	__array(values, struct feed_shape);
 } own_feed SEC(".maps");
 
-struct pulse {
-	struct bpf_timer timer;
-	u64 busy_until_ns;
-};
-
-struct {
-	__uint(type, BPF_MAP_TYPE_ARRAY);
-	__uint(max_entries, 1);
-	__type(key, u32);
-	__type(value, struct pulse);
-} pulse SEC(".maps");
+u64 busy_until_ns;
 
 /* The adapter defines it. Writes every ring's numbers, and returns whether any ring is busy. */
 static bool publish_rings(void);
@@ -61,28 +52,16 @@ static __always_inline bool is_busy(const struct feed_ring *ring)
 	return ring->fill_bytes >= ring->capacity_bytes / BUSY_FILL_DIVISOR;
 }
 
-static int on_pulse(void *map, u32 *key, struct pulse *state)
+static int on_timer(void *map, u32 *key, struct timer_slot *slot)
 {
 	struct feed *feed = the_feed();
 	u64 now = bpf_ktime_get_ns();
 
 	if (feed) {
 		if (publish_rings())
-			state->busy_until_ns = now + BUSY_LINGER_NS;
+			busy_until_ns = now + BUSY_LINGER_NS;
 		WRITE_ONCE(feed->header.heartbeat_ns, now);
 	}
-	bpf_timer_start(&state->timer, now < state->busy_until_ns ? BUSY_PERIOD_NS : CALM_PERIOD_NS, 0);
+	bpf_timer_start(&slot->timer, now < busy_until_ns ? BUSY_PERIOD_NS : CALM_PERIOD_NS, 0);
 	return 0;
-}
-
-/* Returns 0, or a negative error number. */
-static __always_inline long start_pulse(void)
-{
-	u32 zero = 0;
-	struct pulse *state = bpf_map_lookup_elem(&pulse, &zero);
-
-	if (!state)
-		return -ENOMEM;
-	return bpf_timer_init(&state->timer, &pulse, CLOCK_MONOTONIC) ?:
-	       bpf_timer_set_callback(&state->timer, on_pulse) ?: bpf_timer_start(&state->timer, 0, 0);
 }

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::path::Path;
 
-use aegis_sched::doctor::{self, Report};
+use aegis_daemon::doctor::{self, Report};
 use anyhow::Result;
 
 struct Text<'a>(&'a Report);

@@ -30,7 +30,7 @@ impl Write for Lines {
     fn write(&mut self, lines: &[u8]) -> io::Result<usize> {
         String::from_utf8_lossy(lines)
             .lines()
-            .for_each(aegis_feed::log::write);
+            .for_each(aegis_launch::log::write);
         Ok(lines.len())
     }
 
@@ -69,7 +69,7 @@ impl Style {
 
     /// Says why a command has failed.
     pub fn fail(self, error: &anyhow::Error) {
-        aegis_feed::log::write(&match self {
+        aegis_launch::log::write(&match self {
             Self::Plain => format!("aegis: {error:#}"),
             _ => self.line(Level::ERROR, &format!("{error:#}")),
         });

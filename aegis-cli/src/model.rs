@@ -4,12 +4,12 @@ use std::fmt;
 use std::path::Path;
 use std::time::Duration;
 
-use aegis_feed::storage::write_atomically;
+use aegis_daemon::models;
+use aegis_daemon::storage::write_atomically;
 use aegis_feed::text::printable;
 use aegis_feed::{Client, ClientError, SOCKET_PATH};
 use aegis_learn::Model;
 use aegis_learn::features::{self, AVAILABILITY, EVENT_RATE, Features, LATENCY, STEPS_IN_DOUBLING};
-use aegis_sched::models;
 use anyhow::{Context, Result};
 
 /// The first serves a collector that has none. `cargo xtask train` makes them again.

@@ -1,10 +1,10 @@
-//! `aegis run`, and how whoever started it learns that it has failed.
+//! `aegis run`.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use aegis_feed::{Adapter, Description, starter};
-use aegis_sched::config::{self, Config, Mode, Policy};
+use aegis_daemon::Adapters;
+use aegis_daemon::config::{self, Config, Mode, Policy};
 use anyhow::Result;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
@@ -44,7 +44,8 @@ fn one_of<T: Copy + Send + Sync>(
 }
 
 fn metrics_address(text: &str) -> Result<SocketAddr, String> {
-    config::metrics_address(text).map_err(|wanted| format!("write {wanted}"))
+    text.parse()
+        .map_err(|_| format!("write {}", config::METRICS_ADDRESS))
 }
 
 fn configure(flags: &Flags) -> Result<Config> {
@@ -58,28 +59,6 @@ fn configure(flags: &Flags) -> Result<Config> {
 }
 
 /// Returns whether the daemon ran. `Ok(false)` is a failure that its starter will report.
-pub fn run(flags: &Flags, adapters: fn(&[Description]) -> Vec<Box<dyn Adapter>>) -> Result<bool> {
-    let on_demand = flags.on_demand;
-    let mut has_answered = false;
-    let ran = configure(flags).and_then(|config| {
-        let adapters = adapters(&config.collectors);
-        match on_demand {
-            false => aegis_sched::run(config, adapters),
-            true => aegis_sched::run_on_demand(config, adapters, || {
-                starter::answer(Ok(()));
-                has_answered = true;
-            }),
-        }
-    });
-    match ran {
-        Ok(()) => Ok(true),
-        Err(error) if on_demand && !has_answered => {
-            starter::answer(Err(&format!("{error:#}")));
-            Ok(false)
-        }
-        Err(error) => {
-            aegis_sched::refuse_waiting_clients(&error);
-            Err(error)
-        }
-    }
+pub fn run(flags: &Flags, adapters: Adapters) -> Result<bool> {
+    aegis_daemon::run(configure(flags), adapters, flags.on_demand)
 }

@@ -117,7 +117,7 @@ impl fmt::Display for Text<'_> {
         let held = match status.guard {
             Level::Open => "nobody",
             Level::Hold => "tasks that flood",
-            Level::Amber => "tasks that flood, and their cgroups",
+            Level::Cgroup => "tasks that flood, and their cgroups",
             Level::Red => "every task that makes events",
         };
         writeln!(out, "  holding      {held}")?;
@@ -152,7 +152,7 @@ pub fn show(json: bool) -> Result<bool> {
     let status = match Client::connect(SOCKET_PATH).and_then(|daemon| daemon.status()) {
         Err(error @ ClientError::NotRunning(_)) => {
             eprintln!("aegis: {error}");
-            let detached_because = aegis_sched::switch::why_off();
+            let detached_because = aegis_daemon::switch::why_off();
             Status {
                 off: detached_because.is_some(),
                 detached_because,

@@ -1,8 +1,8 @@
 //! `aegis off` and `aegis on`.
 
+use aegis_daemon::switch;
 use aegis_feed::status::Status;
 use aegis_feed::{Client, ClientError, SOCKET_PATH};
-use aegis_sched::switch;
 use anyhow::{Context, Result, ensure};
 
 use crate::output;

@@ -1,4 +1,4 @@
-//! The layout of a feed's map. A test compares it with the scheduler's BTF.
+//! The layout of a feed's map. The header that BPF programs include is made from this file.
 
 use std::io;
 use std::os::fd::BorrowedFd;
@@ -20,7 +20,7 @@ pub const MAX_RINGS: usize = 512;
 pub const NAME_BYTES: usize = 32;
 /// The value of a counter that cannot be read.
 pub const UNKNOWN: u64 = u64::MAX;
-/// [`Header::kind`] when the scheduler reads the collector's own rings.
+/// [`Header::kind`] when the guard reads the collector's own rings.
 pub const KIND_LIVE: u32 = 1;
 /// [`Header::kind`] when an adapter writes the numbers.
 pub const KIND_PUBLISHED: u32 = 2;
@@ -86,7 +86,7 @@ impl Feed {
     }
 }
 
-/// The clock of heartbeats and of the scheduler, `CLOCK_MONOTONIC`.
+/// The clock of heartbeats and of the guard, `CLOCK_MONOTONIC`.
 pub fn now() -> Duration {
     clock_gettime(ClockId::CLOCK_MONOTONIC).map_or(Duration::ZERO, Duration::from)
 }
@@ -112,5 +112,31 @@ impl std::ops::Deref for MappedFeed {
         // SAFETY: the mapping is page-aligned, as long as a `Feed`, and lives as long as `self`.
         // Every field is atomic, so any bytes are valid and others may write them meanwhile.
         unsafe { &*self.0.as_ptr().cast::<Feed>() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    macro_rules! offsets {
+        ($type:ty: $($field:ident),*) => {
+            [$((stringify!($field), std::mem::offset_of!($type, $field))),*]
+        };
+    }
+
+    #[test]
+    fn the_manual_gives_each_field_its_offset() {
+        let page = include_str!("../../docs/feed-format.md");
+        let header =
+            offsets!(Header: magic, version, kind, name, consumer_pid, ring_count, heartbeat_ns);
+        let ring = offsets!(Ring: capacity_bytes, fill_bytes, produced_bytes, events, drops, other_drops, reserved);
+        for (field, offset) in header.into_iter().chain(ring) {
+            assert!(
+                page.contains(&format!("| {offset} | `{field}` |")),
+                "{field}"
+            );
+        }
+        assert_eq!(size_of::<Feed>(), 32_832);
     }
 }

@@ -1,4 +1,4 @@
-//! Feeds: how a collector's state reaches the Aegis scheduler.
+//! Feeds: how a collector's state reaches Aegis's guard.
 //!
 //! An [`Adapter`] recognises a collector and describes its buffers as an [`Offer`]. A [`Client`]
 //! hands the offer to the daemon, which pins it in the common [`format`](mod@format). A [`Link`]
@@ -14,27 +14,22 @@ mod description;
 pub mod format;
 pub mod host;
 mod link;
-pub mod log;
 mod progress;
 pub mod protocol;
-mod pulse;
-pub mod starter;
+mod publisher_thread;
 pub mod status;
-pub mod storage;
 pub mod text;
 pub mod transport;
 
 pub use adapter::{Adapter, Buffers, HeldMap, Process, Publisher};
 pub use client::{Client, ClientError, Registered};
 pub use description::{Description, DropCount};
-pub use link::{Interrupter, Link, Sight};
+pub use link::{FeedReport, Interrupter, Launch, Link, NotLaunched};
 pub use progress::Progress;
 pub use protocol::{Counter, Counters, Descriptors, Offer, Registration, Source};
-pub use pulse::Pulse;
+pub use publisher_thread::PublisherThread;
 
 /// Where the daemon listens.
 pub const SOCKET_PATH: &str = "/run/aegis/aegis.sock";
-/// Where models, the calibration and the like are kept.
-pub const STATE_DIR: &str = "/var/lib/aegis";
 /// Where the daemon pins feeds.
 pub const PIN_DIR: &str = "/sys/fs/bpf/aegis";

@@ -1,7 +1,7 @@
 //! Keeps a collector registered while daemons come and go.
 
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -9,7 +9,6 @@ use nix::sys::socket::{Shutdown, shutdown};
 
 use crate::client::{Client, ClientError, Registered};
 use crate::protocol::Offer;
-use crate::starter::{Reviver, StartError, Starter};
 use crate::status::{FeedStatus, Health, Status};
 
 /// Each try at a daemon that refuses, or dies before it answers, can make systemd start another.
@@ -18,9 +17,29 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
 /// A daemon that is on its way in or out can neither be reached nor replaced, for a moment.
 const OPEN_TRIES: u32 = 4;
 
+/// Starts a daemon for a [`Link`] that finds none.
+pub trait Launch: Send + std::fmt::Debug {
+    /// Returns once the daemon is serving.
+    fn start(&mut self) -> Result<(), NotLaunched>;
+
+    /// For when a daemon that served this socket has gone. Returns whether it has started another.
+    fn restart(&mut self, socket: &Path) -> bool;
+}
+
+/// Why no daemon was started, in a sentence for an operator.
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum NotLaunched {
+    /// One ran, and said this. It may only have met another on its way in or out.
+    #[error("{0}")]
+    Exited(String),
+    /// None can be run.
+    #[error("{0}")]
+    Impossible(String),
+}
+
 /// What the daemon says of a registered collector.
 #[derive(Clone, Debug, Default)]
-pub struct Sight {
+pub struct FeedReport {
     /// The daemon's whole status.
     pub status: Status,
     /// The collector's own feed.
@@ -29,7 +48,7 @@ pub struct Sight {
     pub is_first: bool,
 }
 
-impl Sight {
+impl FeedReport {
     /// Why the collector is not protected, though it is registered.
     pub fn fault(&self) -> Option<&'static str> {
         match self.feed.health {
@@ -85,7 +104,7 @@ pub struct Link {
     refusal: Option<(String, Instant)>,
     backoff: Duration,
     interrupter: Interrupter,
-    reviver: Option<Reviver>,
+    launcher: Option<Box<dyn Launch>>,
 }
 
 impl Link {
@@ -102,7 +121,7 @@ impl Link {
             refusal: None,
             backoff: SHORTEST_BACKOFF,
             interrupter: Interrupter::default(),
-            reviver: None,
+            launcher: None,
         }
     }
 
@@ -116,20 +135,20 @@ impl Link {
     pub fn open(
         &mut self,
         offer: Option<&Offer>,
-        starter: Option<&Starter>,
-    ) -> Result<Option<Sight>, String> {
-        self.reviver = starter.cloned().map(Reviver::new);
+        launcher: Option<Box<dyn Launch>>,
+    ) -> Result<Option<FeedReport>, String> {
+        self.launcher = launcher;
         let mut start_error = None;
         for tries in 1..OPEN_TRIES {
-            match (self.ask(offer), starter) {
+            match (self.ask(offer), &mut self.launcher) {
                 (Err(ClientError::Closed), _) => std::thread::sleep(Self::PERIOD),
-                (Err(ClientError::NotRunning(_)), Some(starter)) => match starter.start() {
+                (Err(ClientError::NotRunning(_)), Some(launcher)) => match launcher.start() {
                     Ok(()) => start_error = None,
-                    Err(error @ StartError::Failed(_)) => {
-                        start_error = Some(error.to_string());
+                    Err(NotLaunched::Exited(reason)) => {
+                        start_error = Some(reason);
                         std::thread::sleep(Self::PERIOD * tries);
                     }
-                    Err(error) => return Err(error.to_string()),
+                    Err(NotLaunched::Impossible(reason)) => return Err(reason),
                 },
                 (outcome, _) => return outcome.map_err(|error| self.note(error, false)),
             }
@@ -140,15 +159,15 @@ impl Link {
 
     /// Connects and registers if need be, and asks how things are. With no offer yet, it only keeps
     /// the connection open, and so a daemon that was started on demand running.
-    pub fn keep(&mut self, offer: Option<&Offer>) -> Result<Option<Sight>, String> {
+    pub fn keep(&mut self, offer: Option<&Offer>) -> Result<Option<FeedReport>, String> {
         let was_registered = self.pin.is_some();
         match &self.refusal {
             Some((reason, until)) if Instant::now() < *until => Err(reason.clone()),
             _ => {
                 let mut outcome = self.ask(offer);
-                if let (Err(ClientError::NotRunning(_)), Some(reviver)) =
-                    (&outcome, &mut self.reviver)
-                    && reviver.revive(&self.path)
+                if let (Err(ClientError::NotRunning(_)), Some(launcher)) =
+                    (&outcome, &mut self.launcher)
+                    && launcher.restart(&self.path)
                 {
                     outcome = self.ask(offer);
                 }
@@ -177,7 +196,7 @@ impl Link {
         reason
     }
 
-    fn ask(&mut self, offer: Option<&Offer>) -> Result<Option<Sight>, ClientError> {
+    fn ask(&mut self, offer: Option<&Offer>) -> Result<Option<FeedReport>, ClientError> {
         let outcome = self.converse(offer);
         if outcome.is_err() {
             (self.client, self.pin) = (None, None);
@@ -186,7 +205,7 @@ impl Link {
         outcome
     }
 
-    fn converse(&mut self, offer: Option<&Offer>) -> Result<Option<Sight>, ClientError> {
+    fn converse(&mut self, offer: Option<&Offer>) -> Result<Option<FeedReport>, ClientError> {
         let client = match &mut self.client {
             Some(client) => client,
             none => {
@@ -210,7 +229,7 @@ impl Link {
         };
         let feed = status.feeds.iter().find(|feed| feed.pin == *pin).cloned();
         let feed = feed.ok_or(ClientError::Unexpected)?;
-        Ok(Some(Sight {
+        Ok(Some(FeedReport {
             status,
             feed,
             is_first,

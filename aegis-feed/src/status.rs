@@ -91,7 +91,8 @@ pub enum Level {
     /// Tasks that flood.
     Hold,
     /// Those, and tasks that make events in a cgroup that floods.
-    Amber,
+    #[serde(rename = "amber")]
+    Cgroup,
     /// Every task that makes events.
     Red,
 }

@@ -73,9 +73,9 @@ fn a_daemon_that_starts_or_restarts_later_gets_the_feed() {
         let daemon = daemon(&path, 4);
         assert!(link.keep(None).unwrap().is_none());
         for is_first in [true, false] {
-            let sight = link.keep(Some(&offer)).unwrap().unwrap();
+            let report = link.keep(Some(&offer)).unwrap().unwrap();
             assert_eq!(
-                (sight.feed.name.as_str(), sight.is_first),
+                (report.feed.name.as_str(), report.is_first),
                 ("ours", is_first)
             );
         }

@@ -1,6 +1,8 @@
-//! The network's inputs. `bpf/features.h` measures and scales them.
+//! The network's inputs. `bpf/sched/policy/features.h` measures and scales them.
 
 use std::ops::Range;
+
+pub use crate::shape::{FEATURE_MAX as MAX, FEATURES as COUNT};
 
 /// Their names, in order.
 pub const NAMES: [&str; COUNT] = [
@@ -16,10 +18,6 @@ pub const NAMES: [&str; COUNT] = [
     "latency",
     "availability",
 ];
-/// How many there are.
-pub const COUNT: usize = 11;
-/// Each is from 0 to this.
-pub const MAX: u8 = 128;
 /// On a logarithmic scale, a doubling is this many steps.
 pub const STEPS_IN_DOUBLING: u8 = 8;
 

@@ -9,6 +9,7 @@ pub mod features;
 mod model;
 mod network;
 mod recording;
+mod shape;
 pub mod train;
 mod transition;
 

@@ -1,21 +1,17 @@
-//! The 11x256x4 network, in integers. `bpf/network.h` computes exactly what this does.
+//! The 11x256x4 network, in integers. `bpf/sched/policy/network.h` computes exactly what this does.
 
 use std::array::from_fn;
 
 use rand::Rng;
 
 use crate::features::{self, Features};
+use crate::shape::LANES;
+pub use crate::shape::{ACTIONS, HIDDEN};
 
-/// The width of the hidden layer.
-pub const HIDDEN: usize = 256;
-/// The primary queue, and three others.
-pub const ACTIONS: usize = 4;
 /// The range of an INT4 weight.
 const WEIGHTS: std::ops::RangeInclusive<i8> = -8..=7;
 /// With any weights and features, a neuron's sum then fits in 16 bits.
 pub(crate) const MAX_HIDDEN_BIAS: i16 = 21_000;
-/// The neurons whose sums share one 64-bit word in the kernel.
-const LANES: usize = 4;
 
 const WEIGHT_COUNT: usize = HIDDEN * (features::COUNT + ACTIONS);
 /// Two weights in a byte, and then the biases.
@@ -92,7 +88,7 @@ impl Network {
         best(&self.scores(features))
     }
 
-    /// As `struct network` in `bpf/network.h`.
+    /// As `struct network` in `bpf/sched/policy/network.h`.
     pub fn for_kernel(&self) -> Vec<u8> {
         let mut words = Vec::new();
         for group in self.neurons.chunks(LANES) {

@@ -1,9 +1,9 @@
 /*
- * Repeats what the scheduler does at each call, switch and turn, through BPF_PROG_TEST_RUN. It leaves
+ * Repeats what is done at each call, switch and turn, through BPF_PROG_TEST_RUN. It leaves
  * out sched_ext's own functions, so it loads on any kernel.
  */
-#include "learned.h"
-#include "shares.h"
+#include "sched/policy/learned.h"
+#include "sched/shares.h"
 
 char LICENSE[] SEC("license") = "Dual BSD/GPL";
 
@@ -44,7 +44,7 @@ int prepare(void *context)
 	struct watch *watch = watch_at(0);
 
 	watch->marks = (struct marks){ 448, 512, 640, 768 };
-	watch->kind = FEED_LIVE;
+	watch->kind = KIND_LIVE;
 	watch->capacity_bytes = 1ULL << 32;
 	host.feeds = 1;
 	return !!add_task(bpf_get_current_task_btf());
@@ -64,7 +64,7 @@ SEC("syscall")
 int event_and_look(void *context)
 {
 	bpf_repeat(repeats)
-		if (!write_event() || !observe_rings(bpf_get_smp_processor_id()))
+		if (!write_event() || !look_at_rings(bpf_get_smp_processor_id()))
 			return false;
 	return true;
 }
@@ -72,9 +72,18 @@ int event_and_look(void *context)
 SEC("syscall")
 int look_in_vain(void *context)
 {
-	observe_rings(bpf_get_smp_processor_id());
+	look_at_rings(bpf_get_smp_processor_id());
 	bpf_repeat(repeats)
-		if (observe_rings(bpf_get_smp_processor_id()))
+		if (look_at_rings(bpf_get_smp_processor_id()))
+			return false;
+	return true;
+}
+
+SEC("syscall")
+int charge_call(void *context)
+{
+	bpf_repeat(repeats)
+		if (!charge(bpf_get_current_task_btf(), 0, 128))
 			return false;
 	return true;
 }
@@ -92,9 +101,8 @@ int charge_run(void *context)
 
 		if (!(task = task_of(p)))
 			break;
-		charge(task, KIB, RUN_NS);
+		add_recent(&task->rate, KIB, RUN_NS);
 		charge_cpu(task, NICE_0_WEIGHT, RUN_NS, now);
-		judge(p, task, &cpu_at(0)->run, now);
 		place(task, 0);
 	}
 	bpf_rcu_read_unlock();

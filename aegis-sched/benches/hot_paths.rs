@@ -1,4 +1,4 @@
-//! What the scheduler's hot paths cost, as BPF on this machine's own kernel. Needs root.
+//! What the guard's and the scheduler's hot paths cost, as BPF on this machine's own kernel. Needs root.
 
 use std::hint::black_box;
 use std::mem::MaybeUninit;
@@ -49,6 +49,7 @@ fn main() -> Result<()> {
         "A null system call, with no probe",
         "Looking at a ring that has grown",
         "Looking at one that has not",
+        "Charging a call, under pressure",
         "Finding a task, and charging its run",
         "Picking the hungriest queue",
         "Measuring the features",
@@ -59,6 +60,7 @@ fn main() -> Result<()> {
             each_ns(make_null_calls)?,
             time(&programs.event_and_look)? - time(&programs.event_alone)?,
             time(&programs.look_in_vain)?,
+            time(&programs.charge_call)?,
             time(&programs.charge_run)?,
             time(&programs.pick_queue)?,
             time(&programs.measure_features)?,

@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 
 use anyhow::{Context, Result};
 use libbpf_rs::btf::Btf;
-use libbpf_rs::btf::types::{Enum, Enum64, Struct};
+use libbpf_rs::btf::types::{Enum, Enum64, Func, FuncProto, Struct};
 
 /// Without this flag the kernel keeps a CPU's last task running, even one that must be held.
 pub fn enqueue_last_flag(btf: &Btf<'_>) -> Result<u64> {
@@ -39,4 +39,15 @@ pub fn has_cgroup_callbacks(btf: &Btf<'_>) -> bool {
         ops.iter()
             .any(|member| member.name.is_some_and(|name| name == "cgroup_init"))
     })
+}
+
+/// Whether the kernel's BTF lacks one of sched_ext's functions, or gives it the argument that the
+/// kernel passes by itself. A pahole that is too old for the kernel does that.
+pub fn has_malformed_btf() -> bool {
+    let parameters = |btf: &Btf<'_>| -> Option<usize> {
+        let function: Func = btf.type_by_name("scx_bpf_kick_cpu")?;
+        let prototype: FuncProto = function.next_type()?.try_into().ok()?;
+        Some(prototype.len())
+    };
+    Btf::from_vmlinux().map_or(true, |btf| parameters(&btf) != Some(2))
 }

@@ -1,131 +1,54 @@
-//! The daemon's part in the learned policies: which model serves each feed, and who records.
+//! The scheduler's side of the learned policies: its models, and the transitions that it reports.
 
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
-use aegis_feed::text::is_feed_name;
-use anyhow::{Context, Result, ensure};
+use aegis_guard::shared::{load, store};
+use aegis_learn::Network;
+use anyhow::Result;
+use libbpf_rs::{MapCore, MapFlags, MapHandle, MapType, libbpf_sys};
 
-use crate::config::{Config, Policy};
-use crate::feeds::Feeds;
-use crate::models::{self, Models};
-use crate::scheduler::Scheduler;
-use crate::server::ClientId;
-use crate::skeleton::store;
+use crate::Scheduler;
+use crate::skeleton::types;
 
-pub struct Learning {
-    /// None under `rules`.
-    models: Option<Models>,
-    recorder: Option<ClientId>,
-}
+/// How many places there are for models.
+pub const MAX_MODELS: usize = types::model_limits::MAX_MODELS.0 as usize;
 
-fn check_name(collector: &str) -> Result<()> {
-    ensure!(
-        is_feed_name(collector),
-        "a collector is named by 1 to 31 letters, digits, `-` or `_`"
-    );
-    Ok(())
-}
-
-fn set_recording(scheduler: &mut Scheduler, is_recording: bool, explores: bool) {
-    let learning = &mut scheduler.state_mut().learning;
-    store(&mut learning.explores, explores.into());
-    store(&mut learning.is_recording, is_recording.into());
-}
-
-impl Learning {
-    pub fn start(scheduler: &mut Scheduler, config: &Config) -> Result<Self> {
-        let models = (config.policy != Policy::Rules)
-            .then(|| Models::start(scheduler, &config.built_in_models));
-        Ok(Self {
-            models: models.transpose()?,
-            recorder: None,
-        })
-    }
-
-    /// Gives each feed its model. Call it when a feed has been added.
-    pub fn assign(&self, scheduler: &mut Scheduler, feeds: &Feeds) {
-        if let Some(models) = &self.models {
-            for (slot, feed) in feeds.iter() {
-                models.assign(scheduler, slot, &feed.identity.name);
-            }
-        }
-    }
-
-    /// The name of the model that serves a collector.
-    pub fn model_for(&self, collector: &str) -> Option<String> {
-        self.models.as_ref()?.name_for(collector)
-    }
-
-    /// Returns whether the policy uses models.
-    pub fn load(
-        &mut self,
-        scheduler: &mut Scheduler,
-        feeds: &Feeds,
-        collector: &str,
-    ) -> Result<bool> {
-        check_name(collector)?;
-        if let Some(models) = &mut self.models {
-            models.install_stored(scheduler, &models::path_for(collector))?;
-            tracing::info!("swapped in the model for {collector}");
-        }
-        self.assign(scheduler, feeds);
-        Ok(self.models.is_some())
-    }
-
-    /// Starts exploring, and returns the ring of transitions.
-    pub fn record(&mut self, scheduler: &mut Scheduler, client: ClientId) -> Result<OwnedFd> {
-        ensure!(
-            self.models.is_some(),
-            "the rules policy has nothing to train; start Aegis with `--policy learned`"
-        );
-        ensure!(
-            self.recorder.is_none(),
-            "another `aegis train` is recording already; stop it first"
-        );
-        let ring = scheduler
-            .skel
-            .maps
-            .transitions
-            .as_fd()
-            .try_clone_to_owned()?;
-        self.recorder = Some(client);
-        set_recording(scheduler, true, true);
-        Ok(ring)
-    }
-
-    pub fn judge(
-        &mut self,
-        scheduler: &mut Scheduler,
-        feeds: &Feeds,
-        client: ClientId,
-        candidate: Option<&str>,
-    ) -> Result<()> {
-        let models = self
-            .models
-            .as_mut()
-            .filter(|_| self.recorder == Some(client));
-        let models = models.context("`judge` must follow `record`, on one connection")?;
-        candidate.map(check_name).transpose()?;
-        models.set_candidate(scheduler, candidate)?;
-        self.assign(scheduler, feeds);
-        set_recording(scheduler, true, false);
+impl Scheduler {
+    /// Puts a network in a place, at one instant. On failure, the one that was there stays.
+    pub fn set_network(&mut self, place: usize, network: &Network) -> Result<()> {
+        let weights = network.for_kernel();
+        let options = libbpf_sys::bpf_map_create_opts {
+            sz: size_of::<libbpf_sys::bpf_map_create_opts>() as _,
+            ..Default::default()
+        };
+        let (name, size) = (Some("aegis_model"), weights.len() as u32);
+        let map = MapHandle::create(MapType::Array, name, 4, size, 1, &options)?;
+        map.update(&0u32.to_ne_bytes(), &weights, MapFlags::ANY)?;
+        let (key, value) = (place as u32, map.as_fd().as_raw_fd());
+        let models = &self.skel.maps.models;
+        models.update(&key.to_ne_bytes(), &value.to_ne_bytes(), MapFlags::ANY)?;
+        let epoch = &mut self.state_mut().learning.models_epoch;
+        store(epoch, load(epoch) + 1);
         Ok(())
     }
 
-    pub fn is_recording(&self) -> bool {
-        self.recorder.is_some()
+    /// Has the network in a place decide while the feed in a slot is the fullest.
+    pub fn assign_network(&mut self, slot: usize, place: usize) {
+        store(
+            &mut self.state_mut().learning.model_of_feed[slot],
+            place as u8,
+        );
     }
 
-    /// Undoes what a connection that has closed had asked for.
-    pub fn forget(&mut self, scheduler: &mut Scheduler, feeds: &Feeds, client: ClientId) {
-        if self
-            .recorder
-            .take_if(|recorder| *recorder == client)
-            .is_some()
-        {
-            set_recording(scheduler, false, false);
-            self.models.iter_mut().for_each(Models::drop_candidate);
-            self.assign(scheduler, feeds);
-        }
+    /// Says whether it reports its decisions, and whether it tries others than the network's.
+    pub fn set_recording(&mut self, is_recording: bool, explores: bool) {
+        let learning = &mut self.state_mut().learning;
+        store(&mut learning.explores, explores.into());
+        store(&mut learning.is_recording, is_recording.into());
+    }
+
+    /// The BPF ring buffer in which it reports them.
+    pub fn transitions(&self) -> Result<OwnedFd> {
+        Ok(self.skel.maps.transitions.as_fd().try_clone_to_owned()?)
     }
 }

@@ -1,34 +1,20 @@
-//! The Aegis daemon: loads and supervises the scheduler in `bpf/`, and serves its feeds.
-//!
-//! It knows no collector by name. [`run`] takes the adapters that recognise them.
+//! Loads the sched_ext scheduler, `bpf/sched/scheduler.bpf.c`, which shares the guard's maps.
 
-mod attachment;
-pub mod calibration;
-mod cgroups;
-pub mod config;
-mod daemon;
-mod discovery;
-pub mod doctor;
-mod ejections;
-mod feeds;
-mod floods;
-mod gap;
+mod figures;
 mod kernel_btf;
-mod kernel_log;
 mod learning;
-mod links;
-mod listener;
-mod metrics;
-pub mod models;
-mod privilege;
-pub mod record;
-mod rescue;
+mod requeue;
 mod scheduler;
-mod server;
-mod skeleton;
-pub mod switch;
+mod settings;
 mod topology;
-mod waits;
 
-pub use daemon::{run, run_on_demand};
-pub use listener::refuse_waiting_clients;
+#[allow(clippy::undocumented_unsafe_blocks, unsafe_op_in_unsafe_fn)]
+mod skeleton {
+    include!(concat!(env!("OUT_DIR"), "/scheduler.skel.rs"));
+}
+
+pub use figures::Delays;
+pub use kernel_btf::has_malformed_btf;
+pub use learning::MAX_MODELS;
+pub use scheduler::{Exit, NAME, Scheduler, detach_from_outside};
+pub use settings::{MAX_QUEUES, Policy, Settings};

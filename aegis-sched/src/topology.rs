@@ -3,32 +3,12 @@
 use std::fs;
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use aegis_guard::cpus::{CPU_DIR, read_cpu_list};
+use anyhow::Result;
 
-const CPU_DIR: &str = "/sys/devices/system/cpu";
-/// As in `bpf/state.h`.
-const MAX_DOMAINS: usize = 128;
+use crate::skeleton::types;
 
-/// Reads a list such as `0-3,8`.
-fn parse_cpu_list(text: &str) -> Option<Vec<u32>> {
-    let mut cpus = Vec::new();
-    for range in text.trim().split(',').filter(|range| !range.is_empty()) {
-        let (first, last) = range.split_once('-').unwrap_or((range, range));
-        cpus.extend((first.parse::<u16>().ok()?..=last.parse().ok()?).map(u32::from));
-    }
-    Some(cpus)
-}
-
-fn read_cpu_list(path: &Path) -> Result<Vec<u32>> {
-    let text =
-        fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))?;
-    parse_cpu_list(&text).with_context(|| format!("{} is not a list of CPUs", path.display()))
-}
-
-/// One of the kernel's lists of CPUs: `possible`, `online` or `isolated`.
-pub fn cpus(list: &str) -> Result<Vec<u32>> {
-    read_cpu_list(&Path::new(CPU_DIR).join(list))
-}
+const MAX_DOMAINS: usize = types::topology::MAX_DOMAINS.0 as usize;
 
 /// The lowest CPU that shares this one's last-level cache. An offline CPU does not say.
 fn cache_leader(dir: &Path, cpu: u32) -> Option<u32> {
@@ -71,7 +51,6 @@ fn domains_in(dir: &Path) -> Result<Vec<Vec<u32>>> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use proptest::prelude::*;
 
     fn domains_of(count: u32, last_level: impl Fn(u32) -> Option<String>) -> Vec<Vec<u32>> {
         let dir = tempfile::tempdir().unwrap();
@@ -106,14 +85,5 @@ mod tests {
         let domains = domains_of(512, |cpu| Some(cpu.to_string()));
         assert_eq!(domains.len(), MAX_DOMAINS);
         assert!(domains.iter().all(|cpus| cpus.len() == 4));
-    }
-
-    proptest! {
-        #[test]
-        fn a_list_of_ranges_gives_every_cpu_in_them(ranges: Vec<(u8, u8)>) {
-            let text: Vec<_> = ranges.iter().map(|(a, b)| format!("{a}-{b}")).collect();
-            let cpus = ranges.iter().flat_map(|&(a, b)| u32::from(a)..=u32::from(b));
-            prop_assert_eq!(parse_cpu_list(&text.join(",")), Some(cpus.collect()));
-        }
     }
 }

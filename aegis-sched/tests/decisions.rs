@@ -75,18 +75,6 @@ impl Bpf {
         };
         run(&self.0.progs.rules)
     }
-
-    fn next_level(&mut self, fill: u32, level: u32) -> u32 {
-        let input = self.input();
-        input.marks = types::marks {
-            release: 448,
-            hold: 512,
-            amber: 640,
-            red: 768,
-        };
-        (input.fill, input.level) = (fill, level);
-        run(&self.0.progs.next_level) as u32
-    }
 }
 
 #[test]
@@ -163,36 +151,4 @@ fn rules_never_rewards_a_higher_rate_or_a_fuller_ring() {
         let worse = bpf.borrow_mut().rules(true, rate + faster, pressure + fuller);
         prop_assert!((PRIMARY..=worse).contains(&queue) && worse <= 3);
     });
-}
-
-#[test]
-fn an_echo_on_top_of_the_fill_holds_only_those_that_flood() {
-    let mut bpf = Bpf::load().into_inner();
-    for (fill, echo, wanted) in [(255, 256, 0), (256, 256, 1), (600, 600, 1), (0, 768, 3)] {
-        bpf.input().echo = echo;
-        assert_eq!(bpf.next_level(fill, 0), wanted, "at {fill} and {echo}");
-    }
-}
-
-#[test]
-fn each_level_starts_at_one_mark_and_ends_at_the_one_below() {
-    let mut bpf = Bpf::load().into_inner();
-    let mut level = 0;
-    for (fill, wanted) in [
-        (511, 0),
-        (512, 1),
-        (449, 1),
-        (640, 2),
-        (768, 3),
-        (641, 3),
-        (640, 2),
-        (513, 2),
-        (512, 1),
-        (448, 0),
-        (1024, 3),
-        (0, 0),
-    ] {
-        level = bpf.next_level(fill, level);
-        assert_eq!(level, wanted, "at {fill}");
-    }
 }

@@ -1,5 +1,5 @@
 /* Runs the features and the network through BPF_PROG_TEST_RUN, on a kernel with or without sched_ext. */
-#include "network.h"
+#include "sched/policy/network.h"
 
 char LICENSE[] SEC("license") = "Dual BSD/GPL";
 

@@ -10,10 +10,17 @@ struct sk_buff_head {
 	u32 qlen;
 } __attribute__((preserve_access_index));
 
+/*
+ * libbpf takes these addresses from /proc/kallsyms. Each is 0 if it is hidden or not there. A function
+ * is always there, so the first tells which.
+ */
+extern const void audit_log_end __ksym __weak;
+extern const void audit_queue __ksym __weak, audit_retry_queue __ksym __weak, audit_hold_queue __ksym __weak;
+extern const void audit_lost __ksym __weak, audit_backlog_limit __ksym __weak;
+#define address_of(symbol) ((u64)&(symbol))
+
 /* From the adapter: what a record counts for in the feed. */
 u64 record_bytes;
-/* The addresses of the kernel's variables. */
-u64 main_queue, retry_queue, hold_queue, lost_count, backlog_limit;
 /* From 1, since a position of 0 means that it is unknown. */
 u64 records = 1;
 
@@ -38,9 +45,10 @@ static bool publish_rings(void)
 	if (!feed)
 		return false;
 	ring = &feed->rings[0];
-	ring->fill_bytes = (length_of(main_queue) + length_of(retry_queue) + length_of(hold_queue)) * record_bytes;
+	ring->fill_bytes = record_bytes * (length_of(address_of(audit_queue)) + length_of(address_of(audit_retry_queue)) +
+					   length_of(address_of(audit_hold_queue)));
 	ring->produced_bytes = READ_ONCE(records) * record_bytes;
-	ring->drops = number_at(lost_count);
+	ring->drops = number_at(address_of(audit_lost));
 	return is_busy(ring);
 }
 
@@ -55,23 +63,20 @@ int BPF_PROG(aegis_audit_end, void *record)
 	return 0;
 }
 
-#define FIND(symbol, address)                                            \
-	({                                                               \
-		char name[] = #symbol;                                   \
-		bpf_kallsyms_lookup_name(name, sizeof(name), 0, address); \
-	})
-
 /* Returns 0, or a negative error number. */
 SEC("syscall")
 int aegis_audit_open(void *context)
 {
-	return FIND(audit_queue, &main_queue) ?: FIND(audit_retry_queue, &retry_queue) ?:
-	       FIND(audit_hold_queue, &hold_queue) ?: FIND(audit_lost, &lost_count) ?:
-	       FIND(audit_backlog_limit, &backlog_limit) ?: start_pulse();
+	if (!address_of(audit_log_end))
+		return -EPERM;
+	if (!address_of(audit_queue) || !address_of(audit_retry_queue) || !address_of(audit_hold_queue) ||
+	    !address_of(audit_lost) || !address_of(audit_backlog_limit))
+		return -ENOENT;
+	return start_timer();
 }
 
 SEC("syscall")
 int aegis_audit_limit(void *context)
 {
-	return number_at(backlog_limit);
+	return number_at(address_of(audit_backlog_limit));
 }

@@ -1,8 +1,8 @@
 //! A config or a calibration is usable, or is refused in one line.
 #![no_main]
 
-use aegis_sched::calibration::Calibration;
-use aegis_sched::config::{Config, WAITS};
+use aegis_daemon::calibration::Calibration;
+use aegis_daemon::config::{Config, WAITS};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let turn = Config::default().turn;

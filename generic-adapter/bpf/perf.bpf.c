@@ -75,15 +75,19 @@ static __always_inline void publish_ring(u64 cpu, struct perf_event *event, stru
 	head = BPF_CORE_READ(page, data_head);
 	ring->fill_bytes = excess(head, tail);
 	ring->produced_bytes = head;
-	ring->drops = BPF_CORE_READ(event, lost_samples.counter);
+	/* The kernel keeps this count from Linux 6.0. Without it, the drops stay unknown. */
+	if (bpf_core_field_exists(event->lost_samples))
+		ring->drops = BPF_CORE_READ(event, lost_samples.counter);
 	totals->heads_bytes += head;
 	totals->tails_bytes += tail;
 	totals->any_is_busy |= is_busy(ring);
 }
 
-static long publish_cpu(u64 cpu, struct totals *totals)
+/* Global, so that the verifier checks it once and not for each CPU. */
+__noinline int publish_cpu(u32 cpu, struct totals *totals)
 {
-	publish_ring(cpu, event_at(cpu), totals);
+	if (totals)
+		publish_ring(cpu, event_at(cpu), totals);
 	return 0;
 }
 
@@ -93,7 +97,8 @@ static bool publish_rings(void)
 	struct feed *feed = the_feed();
 	struct totals totals = {};
 
-	bpf_loop(cpu_count, publish_cpu, &totals, 0);
+	for (u32 cpu = 0; cpu < MAX_RINGS && cpu < cpu_count; cpu++)
+		publish_cpu(cpu, &totals);
 	heads_bytes = totals.heads_bytes;
 	tails_bytes = totals.tails_bytes;
 	if (feed && progress_ring < MAX_RINGS) {
@@ -122,11 +127,11 @@ SEC("syscall")
 int aegis_perf_open(void *context)
 {
 	entries_address = address_of_values(array_behind(descriptor));
-	return start_pulse();
+	return start_timer();
 }
 
 /* A ring that overwrites its oldest records has no reader's position, and so no fill. */
-static long measure_cpu(u64 cpu, void *context)
+__noinline int measure_cpu(u32 cpu)
 {
 	struct perf_event *event = event_at(cpu);
 
@@ -138,6 +143,7 @@ static long measure_cpu(u64 cpu, void *context)
 SEC("syscall")
 int aegis_perf_measure(void *context)
 {
-	bpf_loop(cpu_count, measure_cpu, NULL, 0);
+	for (u32 cpu = 0; cpu < MAX_RINGS && cpu < cpu_count; cpu++)
+		measure_cpu(cpu);
 	return 0;
 }

@@ -7,18 +7,18 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::thread::{self, JoinHandle};
 use std::time::{Instant, SystemTime};
 
-use aegis_feed::starter::Starter;
-use aegis_feed::{Interrupter, Link, Sight};
+use aegis_feed::{FeedReport, Interrupter, Launch, Link};
+use aegis_launch::{Launcher, Program};
 use anyhow::{Context, Result, bail};
 use falco_plugin::async_event::{AsyncEventPlugin, AsyncHandler};
 use nix::libc;
 use nix::sys::signal::SigSet;
 
+use crate::alerts::Alerts;
 use crate::config::Config;
 use crate::driver::Driver;
 use crate::event::{Event, Kind};
 use crate::figures::{Figures, SharedFigures};
-use crate::narrator::Narrator;
 use crate::{Aegis, exports, say};
 
 /// Dropping it ends the thread, and lets go of every descriptor.
@@ -30,7 +30,7 @@ pub struct Capture {
 
 /// Tells the collector how things are.
 struct Reporter {
-    narrator: Narrator,
+    alerts: Alerts,
     handler: AsyncHandler,
     figures: SharedFigures,
     /// What the log last said.
@@ -48,21 +48,23 @@ fn own_path() -> Option<PathBuf> {
     Some(OsStr::from_bytes(name?.to_bytes()).into())
 }
 
-fn starter(config: &Config) -> Option<Starter> {
+fn launcher(config: &Config) -> Option<Box<dyn Launch>> {
     let program = config.program.clone();
-    let starter = program.map_or_else(|| Starter::Installed(own_path()), Starter::Program);
-    config.may_start_daemon().then_some(starter)
+    let program = program.map_or_else(|| Program::Installed(own_path()), Program::At);
+    config
+        .may_start_daemon()
+        .then(|| Box::new(Launcher::new(program)) as _)
 }
 
 /// Why the scheduler is not guarding the collector at all.
-fn obstacle<'a>(answer: Result<&Sight, &'a str>) -> Option<&'a str> {
-    answer.map_or_else(Some, |sight| {
-        sight.fault().filter(|_| !sight.status.attached)
+fn obstacle<'a>(answer: Result<&FeedReport, &'a str>) -> Option<&'a str> {
+    answer.map_or_else(Some, |report| {
+        report.fault().filter(|_| !report.status.attached)
     })
 }
 
 impl Reporter {
-    fn report(&mut self, answer: Result<&Sight, &str>) {
+    fn report(&mut self, answer: Result<&FeedReport, &str>) {
         let obstacle = obstacle(answer);
         if self.is_guarded.replace(obstacle.is_none()) != Some(obstacle.is_none()) {
             match obstacle {
@@ -70,8 +72,8 @@ impl Reporter {
                 Some(reason) => say(format_args!("this collector is NOT protected: {reason}")),
             }
         }
-        let events = self.narrator.hear(Instant::now(), answer);
-        self.figures.set(self.narrator.figures().clone());
+        let events = self.alerts.hear(Instant::now(), answer);
+        self.figures.set(self.alerts.figures().clone());
         for event in events {
             if let Err(error) = self.raise(&event) {
                 say(format_args!("cannot raise {}: {error:#}", event.name()));
@@ -107,7 +109,7 @@ impl Capture {
     /// A failure is an error only if protection is required. Otherwise it is reported.
     pub fn open(config: &Config, handler: AsyncHandler, figures: SharedFigures) -> Result<Self> {
         let mut reporter = Reporter {
-            narrator: Narrator::default(),
+            alerts: Alerts::default(),
             handler,
             figures,
             is_guarded: None,
@@ -118,10 +120,10 @@ impl Capture {
             let _ = reporter.raise(&Event::new(Kind::Unprotected).text("reason", Some(&reason)));
         })?;
         let mut link = Link::new(&config.socket);
-        let answer = link.open(Some(&driver.offer), starter(config).as_ref());
+        let answer = link.open(Some(&driver.offer), launcher(config));
         let answer = driver.follow(answer, &mut link);
         // The off switch is for emergencies, and must not take the collector down too.
-        let is_off = answer.as_ref().is_ok_and(|sight| sight.status.off);
+        let is_off = answer.as_ref().is_ok_and(|report| report.status.off);
         if let Some(reason) = obstacle(answer.as_ref().map_err(String::as_str))
             && config.required
             && !is_off

@@ -1,6 +1,6 @@
 //! The collector's own buffers, whichever driver it has.
 
-use aegis_feed::{Adapter, Buffers, Descriptors, Link, Offer, Process, Publisher, Sight};
+use aegis_feed::{Adapter, Buffers, Descriptors, FeedReport, Link, Offer, Process, Publisher};
 use anyhow::{Context, Result, bail};
 use sysdig_adapter::{KernelModule, Sysdig};
 
@@ -38,9 +38,9 @@ impl Driver {
     /// Takes the link's answer, and starts to fill in a published feed that has just been registered.
     pub fn follow(
         &mut self,
-        answer: Result<Option<Sight>, String>,
+        answer: Result<Option<FeedReport>, String>,
         link: &mut Link,
-    ) -> Result<Sight, String> {
+    ) -> Result<FeedReport, String> {
         if let (Some(publisher), Some(registered)) = (&mut self.publisher, link.take_published()) {
             let published = publisher.publish(registered);
             published.map_err(|error| format!("its rings cannot be read: {error}"))?;

@@ -4,7 +4,7 @@ use std::ffi::CStr;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use aegis_feed::Sight;
+use aegis_feed::FeedReport;
 
 use falco_plugin::base::{Metric, MetricLabel, MetricType, MetricValue};
 
@@ -22,42 +22,42 @@ pub struct Figures {
     pub events_per_s: Option<u64>,
 }
 
-/// Keeps the figures, from one sight to the next.
+/// Keeps the figures, from one report to the next.
 #[derive(Default)]
 pub struct Tally {
     pub figures: Figures,
-    last: Option<(Instant, Option<Sight>)>,
+    last: Option<(Instant, Option<FeedReport>)>,
 }
 
 impl Tally {
-    pub fn update(&mut self, now: Instant, sight: Option<&Sight>) {
+    pub fn update(&mut self, now: Instant, report: Option<&FeedReport>) {
         let (then, before) = self
             .last
-            .replace((now, sight.cloned()))
+            .replace((now, report.cloned()))
             .unwrap_or((now, None));
         let figures = &mut self.figures;
         let was_protected = figures.is_protected;
-        figures.is_protected = sight.is_some_and(|it| it.fault().is_none());
+        figures.is_protected = report.is_some_and(|it| it.fault().is_none());
         if !(was_protected && figures.is_protected) {
             figures.unprotected += now - then;
         }
         figures.is_flooded =
-            sight.is_some_and(|it| it.status.flood.as_ref().is_some_and(|flood| flood.ongoing));
-        figures.fill = sight.map(|it| it.feed.fill);
-        figures.drops = sight.and_then(|it| it.feed.drops);
+            report.is_some_and(|it| it.status.flood.as_ref().is_some_and(|flood| flood.ongoing));
+        figures.fill = report.map(|it| it.feed.fill);
+        figures.drops = report.and_then(|it| it.feed.drops);
         figures.events_per_s = None;
 
-        let Some(sight) = sight else { return };
-        let Some(before) = before.filter(|_| !sight.is_first) else {
+        let Some(report) = report else { return };
+        let Some(before) = before.filter(|_| !report.is_first) else {
             // What the daemon saw before this feed is not ours, but for a flood that goes on.
             figures.floods += u64::from(figures.is_flooded);
             return;
         };
-        figures.floods += sight.status.floods.saturating_sub(before.status.floods);
-        figures.stalls += u64::from(sight.feed.stalls.saturating_sub(before.feed.stalls));
-        figures.hold += Duration::try_from_secs_f64(sight.status.hold_s - before.status.hold_s)
+        figures.floods += report.status.floods.saturating_sub(before.status.floods);
+        figures.stalls += u64::from(report.feed.stalls.saturating_sub(before.feed.stalls));
+        figures.hold += Duration::try_from_secs_f64(report.status.hold_s - before.status.hold_s)
             .unwrap_or_default();
-        figures.events_per_s = rate(before.feed.events, sight.feed.events, now - then);
+        figures.events_per_s = rate(before.feed.events, report.feed.events, now - then);
     }
 }
 

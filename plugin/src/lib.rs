@@ -1,12 +1,13 @@
 //! `libaegis.so`: turns Aegis on from inside Falco or sysdig.
 //!
 //! It is only a client. When the capture opens, it hands the collector's maps to the daemon
-//! (`capture`). It then tells the collector what the daemon sees, as events (`narrator`) and as
+//! (`capture`). It then tells the collector what the daemon sees, as events (`alerts`) and as
 //! metrics (`figures`). The collector calls in through `exports`.
 
 #[cfg(panic = "abort")]
 compile_error!("with `panic = \"abort\"`, a bug in the plugin would take the collector down");
 
+mod alerts;
 mod budget;
 mod capture;
 mod config;
@@ -14,7 +15,6 @@ mod driver;
 mod event;
 mod exports;
 mod figures;
-mod narrator;
 
 use std::ffi::CStr;
 
@@ -30,7 +30,7 @@ use figures::SharedFigures;
 
 /// The collector's own log is off by default in most hosts, and the SDK's handle to it can outlive it.
 fn say(text: impl std::fmt::Display) {
-    aegis_feed::log::write(&format!("aegis: {text:#}"));
+    aegis_launch::log::write(&format!("aegis: {text:#}"));
 }
 
 /// The plugin.

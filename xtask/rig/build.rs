@@ -1,11 +1,6 @@
 //! Compiles the stand-in collectors and the rival scheduler.
 
-#[path = "../../bpf/compile.rs"]
-mod compile;
-
 fn main() -> anyhow::Result<()> {
-    compile::skeletons(
-        "../../bpf",
-        &[("bpf", "standin"), ("bpf", "eaudit"), ("bpf", "rival")],
-    )
+    aegis_bpf::portable_skeletons(&["bpf/standin.bpf.c", "bpf/eaudit.bpf.c"])?;
+    aegis_bpf::skeletons(&["bpf/rival.bpf.c"])
 }

@@ -173,7 +173,7 @@ fn run_on_host() -> Result<()> {
         "test",
         "--locked",
         "--workspace",
-        "--features=aegis-sched/root-tests",
+        "--features=aegis-guard/root-tests,aegis-sched/root-tests",
     ];
     process::run(&mut cargo::command(&arguments))
 }

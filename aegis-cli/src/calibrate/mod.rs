@@ -5,9 +5,9 @@ mod trial;
 
 use std::time::Duration;
 
+use aegis_daemon::calibration::{self, Calibration};
 use aegis_feed::status::Status;
 use aegis_feed::{Client, SOCKET_PATH};
-use aegis_sched::calibration::{self, Calibration};
 use anyhow::{Result, ensure};
 
 use crate::output;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use aegis_sched::config::WAITS;
+use aegis_daemon::config::WAITS;
 use anyhow::{Result, bail};
 
 /// The search ends when a wait that fails and one that passes are this close.

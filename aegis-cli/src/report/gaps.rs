@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use aegis_sched::record::{Cause, Entry, Fact, FeedFact};
+use aegis_daemon::record::{Cause, Entry, Fact, FeedFact};
 use serde::Serialize;
 
 /// From one time to another, in milliseconds since 1970.
@@ -223,7 +223,7 @@ pub fn find(entries: &[Entry], name: &str, period: Span) -> Vec<Gap> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use aegis_sched::record::Epoch;
+    use aegis_daemon::record::Epoch;
     use proptest::prelude::*;
 
     /// A daemon with a feed, whose counting began at `began_ms`.

@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use aegis_sched::record::{self, Contents, Fact};
+use aegis_daemon::record::{self, Contents, Fact};
 use anyhow::{Context, Result, bail, ensure};
 use jiff::tz::TimeZone;
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use aegis_sched::record::{Contents, Entry, Fact, FloodFact};
+use aegis_daemon::record::{Contents, Entry, Fact, FloodFact};
 use serde::Serialize;
 
 use super::gaps::{self, Gap, Span};
@@ -131,7 +131,7 @@ impl Report {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use aegis_sched::record::{Epoch, FeedFact};
+    use aegis_daemon::record::{Epoch, FeedFact};
 
     fn verdict(seen: &[(&str, u64)], named: &[&str]) -> Verdict {
         let entry = |&(name, to_ms): &(&str, u64)| {

@@ -1,8 +1,8 @@
 //! The phrases that the text and the page share. Other users' names come out printable.
 
+use aegis_daemon::record::Cause;
 use aegis_feed::status::Producer;
 use aegis_feed::text::printable;
-use aegis_sched::record::Cause;
 use jiff::tz::TimeZone;
 
 use super::gaps::Gap;

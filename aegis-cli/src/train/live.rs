@@ -4,10 +4,10 @@ use std::fs::{self, File};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use aegis_daemon::models;
 use aegis_feed::{Client, SOCKET_PATH};
 use aegis_learn::train::{Training, Verdict};
 use aegis_learn::{Model, Recording, Setting, Transition};
-use aegis_sched::models;
 use anyhow::{Context, Result, anyhow, ensure};
 use nix::fcntl::{Flock, FlockArg};
 
@@ -32,7 +32,7 @@ fn go_on(interrupt: &Interrupt) -> Result<()> {
 
 fn record(path: &Path, setting: &Setting, goal: u64, interrupt: &Interrupt) -> Result<()> {
     if !path.exists() {
-        aegis_feed::storage::write_atomically(path, &Recording::head(setting))?;
+        aegis_daemon::storage::write_atomically(path, &Recording::head(setting))?;
     }
     let so_far = Recording::read(path)
         .context("cannot go on from the last training; delete its folder to start afresh")?;

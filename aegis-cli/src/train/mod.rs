@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use aegis_feed::storage::write_atomically;
+use aegis_daemon::storage::write_atomically;
 use aegis_feed::text::is_feed_name;
 use aegis_learn::Recording;
 use aegis_learn::train::{DEFAULT_EPOCHS, DEFAULT_SEED, MIN_TRANSITIONS, Training};

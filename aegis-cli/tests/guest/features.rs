@@ -7,7 +7,6 @@ use aegis_feed::Process;
 use aegis_learn::features::NAMES;
 use aegis_rig::{Child, Collector, Daemon, Flood, wait_for};
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
-use rustix::process::{Pid, PidfdFlags, pidfd_open};
 use serde_json::Value;
 
 use crate::common::*;
@@ -19,7 +18,7 @@ pub fn record_of(daemon: &Daemon, pid: u32) -> Value {
         .iter()
         .find(|held| held.info.name() == b"tasks")
         .unwrap();
-    let pidfd = pidfd_open(Pid::from_raw(pid as i32).unwrap(), PidfdFlags::empty()).unwrap();
+    let pidfd = aegis_feed::host::pidfd_of(pid).unwrap();
     fcntl(&pidfd, FcntlArg::F_SETFD(FdFlag::empty())).unwrap();
     let mut lookup = Command::new("bpftool");
     lookup.args(["-j", "map", "lookup", "id", &map.info.id.to_string(), "key"]);

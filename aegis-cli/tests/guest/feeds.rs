@@ -7,7 +7,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use aegis_feed::status::{Health, Level};
 use aegis_feed::{Client, Descriptors, Offer, Registration, SOCKET_PATH, Source, transport};
 use aegis_rig::{Child, Collector, Daemon, Flood, Trial};
-use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
 use crate::common::*;
 
@@ -151,8 +150,7 @@ fn a_feed_goes_with_the_consumer_that_its_pidfd_names() {
     let daemon = Daemon::start().unwrap();
     let consumer = Child::spawn(Command::new("sleep").arg("1000")).unwrap();
     let mut offer = published(1);
-    let pid = Pid::from_raw(consumer.pid() as i32).unwrap();
-    offer.descriptors.consumer = Some(pidfd_open(pid, PidfdFlags::empty()).unwrap());
+    offer.descriptors.consumer = Some(aegis_feed::host::pidfd_of(consumer.pid()).unwrap());
     let client = connect();
     client.register(&offer).unwrap();
     assert_eq!(daemon.status().unwrap().feeds[0].pid, consumer.pid());

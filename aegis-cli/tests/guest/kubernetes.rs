@@ -209,7 +209,7 @@ fn an_api_server_accepts_the_chart_and_its_pod_protects_a_collector_in_another_c
     let enforcer = start("aegis-enforce", "protecting sinsp-example");
     status_when("a protected collector", Status::is_protecting).unwrap();
     let (began_ms, status) = (
-        aegis_sched::record::now_ms(),
+        aegis_daemon::record::now_ms(),
         assert_lossless_now(l4(&collector)),
     );
     let cgroup = Cgroup::new("tenant");

@@ -62,7 +62,7 @@ fn models_swap_in_a_flood_with_no_loss_and_a_bad_one_is_refused_by_name() {
             .unwrap()
             .contains("sysdig.model: the model is truncated")
     );
-    fs::remove_dir_all(aegis_sched::models::FOLDER).unwrap();
+    fs::remove_dir_all(aegis_daemon::models::FOLDER).unwrap();
 }
 
 #[test]

@@ -2,9 +2,9 @@
 
 use std::fs;
 
+use aegis_daemon::record::now_ms;
 use aegis_feed::status::Health;
 use aegis_rig::{Child, Collector, Flood, attached_scheduler, status_when};
-use aegis_sched::record::now_ms;
 use nix::sys::signal::Signal;
 
 use crate::common::*;

@@ -4,10 +4,10 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
+use aegis_daemon::record::now_ms;
 use aegis_feed::status::{Health, Status};
 use aegis_feed::{Client, SOCKET_PATH};
 use aegis_rig::{Child, Collector, Flood, attached_scheduler, status_when, wait_for};
-use aegis_sched::record::now_ms;
 use nix::sys::signal::Signal;
 
 use crate::common::*;

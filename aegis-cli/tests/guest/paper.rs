@@ -2,8 +2,8 @@
 
 use std::fs;
 
+use aegis_daemon::calibration;
 use aegis_rig::{Collector, Daemon, Flood, PAPER_RING_BYTES, Trial};
-use aegis_sched::calibration;
 
 use crate::common::*;
 use crate::features::record_of;

@@ -3,10 +3,10 @@
 use std::thread::sleep;
 use std::time::Duration;
 
+use aegis_daemon::record::now_ms;
 use aegis_feed::status::Health;
 use aegis_feed::text::printable;
 use aegis_rig::{Collector, Daemon, Flood};
-use aegis_sched::record::now_ms;
 use nix::sys::signal::Signal;
 
 use crate::common::*;

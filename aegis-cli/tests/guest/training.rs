@@ -2,10 +2,10 @@
 
 use std::fs;
 
+use aegis_daemon::models::candidate_path;
 use aegis_learn::{Model, Recording};
 use aegis_rig::policies::{STORED_MODEL, constant, with_model};
 use aegis_rig::{Child, Collector, Daemon, Flood, Trial};
-use aegis_sched::models::candidate_path;
 use nix::sys::signal::Signal;
 
 use crate::common::*;
@@ -72,7 +72,7 @@ fn a_model_is_installed_only_if_it_beats_the_current_one() {
             (&shipped, "The new model is better"),
             (&idle, "The current model stays"),
         ] {
-            aegis_feed::storage::write_atomically(
+            aegis_daemon::storage::write_atomically(
                 &candidate_path("sysdig"),
                 &candidate.to_bytes(),
             )?;

@@ -2,14 +2,14 @@
 
 use std::env;
 use std::ffi::OsString;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::process::ExitStatusExt;
 use std::process::{Command, ExitCode, ExitStatus};
 
 use std::thread;
 
+use aegis_feed::host;
 use anyhow::{Context, Result};
-use rustix::process::{Signal, pidfd_send_signal};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
 use signal_hook::iterator::SignalsInfo;
 use signal_hook::iterator::exfiltrator::WithOrigin;
@@ -20,12 +20,10 @@ use crate::{family, flags, home};
 
 /// A signal that we were started with ignored, as under `nohup`, stays ignored for eAudit.
 fn signals_to_pass() -> Vec<i32> {
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let mask = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
-    let ignored = mask.and_then(|hex| u64::from_str_radix(hex.trim(), 16).ok());
+    let status = procfs::process::Process::myself().and_then(|us| us.status());
+    let ignored = status.map_or(0, |status| status.sigign);
     // A shell ignores SIGINT in a background job, and eAudit catches it all the same.
-    let is_passed =
-        |&signal: &i32| signal == SIGINT || ignored.unwrap_or(0) & 1 << (signal - 1) == 0;
+    let is_passed = |&signal: &i32| signal == SIGINT || ignored & 1 << (signal - 1) == 0;
     [SIGINT, SIGTERM, SIGHUP, SIGQUIT, SIGUSR1, SIGUSR2]
         .into_iter()
         .filter(is_passed)
@@ -38,11 +36,11 @@ fn pass_signals(mut signals: SignalsInfo<WithOrigin>) {
     for origin in &mut signals {
         // A key at the terminal has signalled the whole process group already.
         let is_from_key = origin.cause == Cause::Kernel && origin.signal != SIGHUP;
-        let Some(signal) = Signal::from_named_raw(origin.signal).filter(|_| !is_from_key) else {
+        if is_from_key {
             continue;
-        };
+        }
         // It fails only for a process that has just exited.
-        let pass = |pidfd: &OwnedFd| pidfd_send_signal(pidfd, signal).unwrap_or(());
+        let pass = |pidfd: &OwnedFd| host::send_signal(pidfd.as_fd(), origin.signal).unwrap_or(());
         match CONSUMER.get() {
             Some(consumer) => pass(consumer),
             None => family::descendants().iter().for_each(|it| pass(&it.pidfd)),

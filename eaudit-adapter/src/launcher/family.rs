@@ -4,7 +4,7 @@ use std::fs;
 use std::os::fd::OwnedFd;
 
 use nix::unistd::getsid;
-use rustix::process::{Pid, PidfdFlags, pidfd_open};
+use procfs::process::Process;
 
 /// One of them, held by a pidfd so that no reused id can stand in for it.
 pub struct Member {
@@ -12,19 +12,8 @@ pub struct Member {
     pub pidfd: OwnedFd,
 }
 
-/// The name, in brackets before it, may have any bytes in it.
-fn parent_in(stat: &[u8]) -> Option<u32> {
-    let fields = stat.rsplit(|&byte| byte == b')').next()?;
-    str::from_utf8(fields)
-        .ok()?
-        .split_ascii_whitespace()
-        .nth(1)?
-        .parse()
-        .ok()
-}
-
 fn parent_of(pid: u32) -> Option<u32> {
-    parent_in(&fs::read(format!("/proc/{pid}/stat")).ok()?)
+    Some(Process::new(pid as i32).ok()?.stat().ok()?.ppid as u32)
 }
 
 /// Every descendant of this process, parents first. A daemon that it has started has left the session.
@@ -39,9 +28,9 @@ pub fn descendants() -> Vec<Member> {
     let (mut family, mut parents) = (Vec::new(), vec![std::process::id()]);
     while let Some(parent) = parents.pop() {
         for &(pid, _) in everyone.iter().filter(|(_, its)| *its == parent) {
-            let pidfd = Pid::from_raw(pid as i32).map(|pid| pidfd_open(pid, PidfdFlags::empty()));
+            let pidfd = aegis_feed::host::pidfd_of(pid);
             // Asked again with the pidfd open, in case the id has changed hands.
-            if let Some(Ok(pidfd)) = pidfd
+            if let Ok(pidfd) = pidfd
                 && parent_of(pid) == Some(parent)
             {
                 family.push(Member { pid, pidfd });
@@ -55,13 +44,19 @@ pub fn descendants() -> Vec<Member> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use proptest::prelude::*;
+    use std::os::unix::ffi::OsStrExt;
 
-    proptest! {
-        #[test]
-        fn no_name_hides_a_processs_parent(name: Vec<u8>, parent: u32) {
-            let stat = [b"7 (", &name[..], format!(") S 1) S {parent} 7 7").as_bytes()].concat();
-            prop_assert_eq!(parent_in(&stat), Some(parent));
-        }
+    #[test]
+    fn no_name_hides_a_processs_parent() {
+        let folder = tempfile::tempdir().unwrap();
+        let program = folder
+            .path()
+            .join(std::ffi::OsStr::from_bytes(b"\xff\n) S 1 (x"));
+        std::os::unix::fs::symlink("/bin/sh", &program).unwrap();
+        let mut shell = std::process::Command::new(program);
+        let mut child = shell.stdin(std::process::Stdio::piped()).spawn().unwrap();
+        let is_found = descendants().iter().any(|member| member.pid == child.id());
+        child.wait().unwrap();
+        assert!(is_found);
     }
 }

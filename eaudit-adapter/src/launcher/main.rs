@@ -22,7 +22,7 @@ const CANNOT_RUN: u8 = 127;
 
 /// Never on standard output, which may be the capture.
 fn say(text: impl Display) {
-    aegis_feed::log::write(&format!("eaudit: {text:#}"));
+    aegis_launch::log::write(&format!("eaudit: {text:#}"));
 }
 
 fn hand_over(arguments: Vec<OsString>) -> Result<ExitCode> {

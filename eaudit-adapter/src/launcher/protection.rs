@@ -4,8 +4,8 @@ use std::env;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::OnceLock;
 
-use aegis_feed::starter::Starter;
-use aegis_feed::{Adapter, Link, Offer, Process, SOCKET_PATH, Sight, host};
+use aegis_feed::{Adapter, FeedReport, Link, Offer, Process, SOCKET_PATH, host};
+use aegis_launch::{Launcher, Program};
 use eaudit_adapter::Eaudit;
 
 use crate::{family, say};
@@ -37,7 +37,8 @@ impl Protection {
     /// Returns once a daemon is running, or it has said why none is.
     pub fn open() -> Self {
         let mut link = Link::new(SOCKET_PATH);
-        let outcome = link.open(None, Some(&Starter::Installed(env::current_exe().ok())));
+        let launcher = Launcher::new(Program::Installed(env::current_exe().ok()));
+        let outcome = link.open(None, Some(Box::new(launcher)));
         let mut protection = Self {
             link,
             offer: None,
@@ -57,11 +58,11 @@ impl Protection {
         }
     }
 
-    fn report(&mut self, outcome: Result<Option<Sight>, String>) {
+    fn report(&mut self, outcome: Result<Option<FeedReport>, String>) {
         let Some(outcome) = outcome.transpose() else {
             return;
         };
-        let fault = outcome.map_or_else(Some, |sight| sight.fault().map(Into::into));
+        let fault = outcome.map_or_else(Some, |report| report.fault().map(Into::into));
         let has_ended = CONSUMER
             .get()
             .is_some_and(|consumer| host::has_exited(consumer.as_fd()));

@@ -6,7 +6,7 @@ use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::time::Duration;
 
-use aegis_feed::{Progress, Pulse};
+use aegis_feed::{Progress, PublisherThread};
 use memmap2::{MmapOptions, MmapRaw};
 
 use super::generated::types::bss as Variables;
@@ -35,13 +35,13 @@ fn estimate(mapping: &MmapRaw, progress: &mut Progress, pid: u32) -> Duration {
 }
 
 /// `variables` is the map of the program's. Dropping the result ends the thread.
-pub fn start(pid: u32, variables: BorrowedFd<'_>) -> io::Result<Pulse> {
+pub fn start(pid: u32, variables: BorrowedFd<'_>) -> io::Result<PublisherThread> {
     let start_beside = |consumer_pid: u32| {
         let mapping = MmapOptions::new()
             .len(size_of::<Variables>())
             .map_raw(variables.as_raw_fd())?;
         let mut progress = Progress::default();
-        Pulse::start(consumer_pid, move || {
+        PublisherThread::start(consumer_pid, move || {
             Some(estimate(&mapping, &mut progress, pid))
         })
     };

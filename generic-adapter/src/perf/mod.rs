@@ -8,7 +8,8 @@ use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 
 use aegis_feed::format::MAX_RINGS;
 use aegis_feed::{
-    Buffers, Description, HeldMap, Process, Publisher, Pulse, Registered, Registration, Source,
+    Buffers, Description, HeldMap, Process, Publisher, PublisherThread, Registered, Registration,
+    Source,
 };
 use libbpf_rs::skel::{OpenSkel, SkelBuilder};
 use libbpf_rs::{Link, MapCore, MapFlags, MapHandle, ProgramInput};
@@ -30,7 +31,7 @@ pub struct PerfArray {
     held: (RawFd, u32),
     is_reader: bool,
     ring_of_cpu: Vec<Option<u16>>,
-    estimator: Option<Pulse>,
+    estimator: Option<PublisherThread>,
 }
 
 /// Numbers the rings of the CPUs that have one. A last ring carries the estimate of the progress.

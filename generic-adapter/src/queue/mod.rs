@@ -2,7 +2,6 @@
 
 mod backlog;
 
-use std::fs;
 use std::io;
 use std::os::fd::RawFd;
 use std::sync::Arc;
@@ -11,7 +10,8 @@ use std::time::{Duration, Instant};
 
 use aegis_feed::format::MAX_RINGS;
 use aegis_feed::{
-    Buffers, Description, HeldMap, Process, Publisher, Pulse, Registered, Registration, Source,
+    Buffers, Description, HeldMap, Process, Publisher, PublisherThread, Registered, Registration,
+    Source,
 };
 use memmap2::{MmapOptions, MmapRaw};
 use nix::time::{ClockId, clock_getcpuclockid};
@@ -36,7 +36,7 @@ impl Position {
 }
 
 pub struct Queue {
-    pulse: Option<Pulse>,
+    thread: Option<PublisherThread>,
     position: Arc<Position>,
     registration: Registration,
     capacity_bytes: u64,
@@ -46,12 +46,12 @@ pub struct Queue {
 }
 
 fn has_busy_thread(pid: u32) -> bool {
-    let threads = fs::read_dir(format!("/proc/{pid}/task"));
-    threads.into_iter().flatten().flatten().any(|thread| {
-        let stat = fs::read(thread.path().join("stat")).unwrap_or_default();
-        let after_name = stat.rsplit(|&byte| byte == b')').next();
-        matches!(after_name, Some([b' ', b'R' | b'D', ..]))
-    })
+    let threads = procfs::process::Process::new(pid as i32).and_then(|process| process.tasks());
+    let mut states = threads
+        .into_iter()
+        .flatten()
+        .filter_map(|thread| thread.ok()?.stat().ok());
+    states.any(|stat| matches!(stat.state, 'R' | 'D'))
 }
 
 impl Queue {
@@ -62,7 +62,7 @@ impl Queue {
         ring: &HeldMap,
     ) -> io::Result<Self> {
         let page = MmapOptions::new()
-            .offset(rustix::param::page_size() as u64)
+            .offset(procfs::page_size())
             .len(size_of::<u64>())
             .map_raw_read_only(&ring.fd)?;
         // No CPU writes to the second ring. It shows that the consumer is at work.
@@ -71,7 +71,7 @@ impl Queue {
             ring_of_cpu: Some(vec![Some(0); MAX_RINGS]),
         };
         Ok(Self {
-            pulse: None,
+            thread: None,
             position: Arc::new(Position(page)),
             registration: Registration {
                 // A queue holds events, and the largest takes one place like any other.
@@ -134,7 +134,7 @@ impl Publisher for Queue {
                 CALM_PERIOD
             })
         };
-        self.pulse = Some(Pulse::start(pid, round)?);
+        self.thread = Some(PublisherThread::start(pid, round)?);
         Ok(())
     }
 }

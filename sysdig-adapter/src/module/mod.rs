@@ -55,7 +55,7 @@ impl aegis_feed::Adapter for KernelModule {
 }
 
 struct Capture {
-    reader: Option<aegis_feed::Pulse>,
+    reader: Option<aegis_feed::PublisherThread>,
     name: String,
     pid: u32,
     devices: Vec<Device>,
@@ -88,7 +88,7 @@ impl Publisher for Capture {
             || self
                 .reader
                 .as_ref()
-                .is_some_and(aegis_feed::Pulse::has_ended)
+                .is_some_and(aegis_feed::PublisherThread::has_ended)
         {
             return Ok(Buffers::Closed);
         }

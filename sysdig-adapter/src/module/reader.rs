@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use aegis_feed::format::{MappedFeed, Ring};
-use aegis_feed::{Progress, Pulse};
+use aegis_feed::{Progress, PublisherThread};
 use memmap2::{MmapOptions, MmapRaw};
 
 use super::devices::Device;
@@ -90,7 +90,7 @@ impl Pages {
 }
 
 /// Dropping the result lets go of the devices.
-pub fn start(pid: u32, devices: &[Device], feed: MappedFeed) -> io::Result<Pulse> {
+pub fn start(pid: u32, devices: &[Device], feed: MappedFeed) -> io::Result<PublisherThread> {
     let open = |device: &Device| -> io::Result<(MmapRaw, Position)> {
         let page = MmapOptions::new()
             .len(size_of::<Numbers>())
@@ -112,7 +112,7 @@ pub fn start(pid: u32, devices: &[Device], feed: MappedFeed) -> io::Result<Pulse
     let first = devices.first().cloned();
     let is_open = move || first.as_ref().is_some_and(|first| first.is_open_in(pid));
     let mut round = 0;
-    Pulse::start(pid, move || {
+    PublisherThread::start(pid, move || {
         round += 1;
         if round % ROUNDS_BETWEEN_CHECKS == 0 && !is_open() {
             return None;

@@ -1,5 +1,5 @@
 /* Somebody else's scheduler. With no callbacks, the kernel runs one global queue for it. */
-#include "kernel.h"
+#include "sched/kernel.h"
 
 char LICENSE[] SEC("license") = "Dual BSD/GPL";
 

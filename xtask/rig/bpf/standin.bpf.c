@@ -65,7 +65,7 @@ int BPF_PROG(standin_exit, struct pt_regs *registers)
 		counts->n_drops_max_event_size++;
 		return 0;
 	}
-	bpf_repeat(events_in_call) {
+	for (u32 made = 0; made < events_in_call; made++) {
 		counts->n_evts++;
 		if (!bpf_ringbuf_output(ring, event, min(event_bytes, MAX_EVENT_BYTES), BPF_RB_NO_WAKEUP))
 			continue;

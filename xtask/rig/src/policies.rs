@@ -36,7 +36,7 @@ pub fn constant(action: usize) -> Model {
 
 /// Runs `work` with a model in place of the built-in one.
 pub fn with_model<T>(model: &Model, work: impl FnOnce() -> Result<T>) -> Result<T> {
-    aegis_feed::storage::write_atomically(Path::new(STORED_MODEL), &model.to_bytes())?;
+    aegis_daemon::storage::write_atomically(Path::new(STORED_MODEL), &model.to_bytes())?;
     let outcome = work();
     fs::remove_file(STORED_MODEL)?;
     outcome

@@ -19,7 +19,7 @@ pub fn train(arm: Arm, recording: &Path, model: &Path) -> Result<()> {
     let epoch = training
         .nth(DEFAULT_EPOCHS as usize - 1)
         .context("training has ended")?;
-    Ok(aegis_feed::storage::write_atomically(
+    Ok(aegis_daemon::storage::write_atomically(
         model,
         &epoch.model.to_bytes(),
     )?)

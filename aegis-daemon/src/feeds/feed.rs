@@ -1,0 +1,188 @@
+//! One registered collector: its health, its marks and its counts, kept up to date.
+
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use aegis_feed::format::KIND_LIVE;
+use aegis_feed::status::{FeedStatus, Health};
+use aegis_guard::{FeedState, Rings};
+use tracing::{info, warn};
+
+use super::counters::{self, CounterMap};
+use super::pinned::{Identity, PinnedFeed};
+use super::probes::Probes;
+use super::{Consumer, Origin};
+use crate::config::OnStall;
+use crate::record::Epoch;
+
+/// A feed is not healthy for this long after a drop.
+const DROP_MEMORY: Duration = Duration::from_secs(1);
+
+/// A registered collector.
+pub struct Feed {
+    pub identity: Identity,
+    pub epoch: Epoch,
+    pub origin: Origin,
+    pub consumer: Consumer,
+    pub publisher: Option<OwnedFd>,
+    pub rings: Rings,
+    pub pinned: PinnedFeed,
+    pub counters: Option<CounterMap>,
+    pub probes: Probes,
+    /// As of the last refresh.
+    pub state: FeedState,
+    /// A weak copy tells another thread whether the feed is still there.
+    pub lifetime: Arc<()>,
+    pub history: History,
+}
+
+/// What has been seen of a feed, and said of it.
+pub struct History {
+    pub health: Health,
+    drops_before_feed: Option<u64>,
+    drops: Option<u64>,
+    dropped_at: Option<Instant>,
+    /// Whether the latest loss was in its probes, and not in a ring.
+    has_missed: bool,
+    largest_need_bytes: Option<u64>,
+}
+
+impl History {
+    pub fn new() -> Self {
+        Self {
+            health: Health::Healthy,
+            drops_before_feed: None,
+            drops: None,
+            dropped_at: None,
+            has_missed: false,
+            largest_need_bytes: None,
+        }
+    }
+}
+
+impl std::fmt::Display for Feed {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(out, "{} (pid {})", self.identity.name, self.identity.pid)
+    }
+}
+
+impl Feed {
+    /// The processes that the drain depends on, which run as consumers.
+    pub fn drainers(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        let publisher = self.publisher.iter().map(AsFd::as_fd);
+        [self.consumer.as_fd()].into_iter().chain(publisher)
+    }
+
+    /// Reads the counts, takes in what the guard has seen, and logs what has changed.
+    pub fn refresh(&mut self, state: FeedState, is_enforcing: bool, on_stall: OnStall) {
+        let earlier = std::mem::replace(&mut self.state, state);
+        self.refresh_counts(state.nearly_full_surveys != earlier.nearly_full_surveys);
+        self.warn_if_undersized();
+
+        let is_dropping = self
+            .history
+            .dropped_at
+            .is_some_and(|at| at.elapsed() < DROP_MEMORY);
+        let health = match state.health {
+            _ if !is_enforcing => Health::Detached,
+            // A stall that began and ended between two looks is still reported.
+            Health::Healthy if state.stalls != earlier.stalls => Health::Stalled,
+            Health::Healthy if is_dropping => Health::Dropping,
+            health => health,
+        };
+        let before = std::mem::replace(&mut self.history.health, health);
+        if health != before {
+            self.announce(before, on_stall);
+        }
+    }
+
+    fn refresh_counts(&mut self, was_nearly_full: bool) {
+        if let Some(counters) = &self.counters
+            && let Err(error) = counters.copy(&self.rings, self.pinned.rings())
+        {
+            warn!("cannot read the counters of {self}, so they are unknown from now on: {error:#}");
+            counters::forget(self.pinned.rings());
+            self.counters = None;
+        }
+        let [_, drops, _] = counters::totals(self.pinned.rings());
+        let history = &mut self.history;
+        let has_dropped = match drops {
+            Some(_) => history.drops.is_some() && drops > history.drops,
+            // With no count to say otherwise, a ring that was all but full has dropped events.
+            None => was_nearly_full,
+        };
+        let has_missed = self.probes.refresh(self.consumer.pid);
+        if has_dropped || has_missed {
+            history.has_missed = !has_dropped;
+            history.dropped_at = Some(Instant::now());
+        }
+        history.drops = drops;
+        history.drops_before_feed = history.drops_before_feed.or(drops);
+    }
+
+    fn warn_if_undersized(&mut self) {
+        let marks = self.state.marks;
+        if marks.needs_ring_bytes > self.history.largest_need_bytes {
+            self.history.largest_need_bytes = marks.needs_ring_bytes;
+            warn!(
+                "the rings of {self} are undersized: they are guarded, but one burst can overflow \
+                 {} KiB; give each {} KiB",
+                self.rings.smallest_bytes() / 1024,
+                marks.needs_ring_bytes.unwrap_or(0) / 1024,
+            );
+        }
+    }
+
+    fn announce(&self, before: Health, on_stall: OnStall) {
+        match (self.history.health, on_stall) {
+            (Health::Healthy, _) => info!("{self} is protected again"),
+            (Health::Stalled, OnStall::Release) => warn!(
+                "{self} has stalled: producers run free, and events may be lost, until it drains again"
+            ),
+            (Health::Stalled, OnStall::Hold) => {
+                warn!("{self} has stalled: producers stay held until it drains again");
+            }
+            (Health::Silent, _) => warn!("the heartbeat of {self} has stopped: it holds nobody"),
+            // Whatever detached the scheduler has said so.
+            (Health::Detached, _) => {}
+            // These are the last drops of the fault that has just ended, which was announced.
+            _ if before != Health::Healthy => {}
+            _ if self.history.has_missed => {
+                warn!("{self} is losing events: the kernel has skipped its probes")
+            }
+            _ => warn!("{self} is dropping events: a ring is full"),
+        }
+    }
+
+    pub fn status(&self) -> FeedStatus {
+        let [events, drops, other_drops] = counters::totals(self.pinned.rings());
+        let marks = self.state.marks;
+        let rings = self.pinned.rings().iter().zip(&self.rings.capacities_bytes);
+        let fills = rings.map(|(ring, &bytes)| ring.fill_bytes.load(Relaxed) as f64 / bytes as f64);
+        let is_live = self.identity.kind == KIND_LIVE;
+        FeedStatus {
+            name: self.identity.name.clone(),
+            pid: self.identity.pid,
+            kind: if is_live { "live" } else { "published" }.into(),
+            health: self.history.health,
+            fill: fills.fold(0.0, f64::max).min(1.0),
+            peak_fill: self.state.peak_fill,
+            events,
+            drops,
+            drops_before_feed: self.history.drops_before_feed,
+            other_drops,
+            recursion_misses: self.probes.misses,
+            stalls: self.state.stalls,
+            drain_bytes_per_s: self.state.drain_bytes_per_s,
+            rings: self.rings.capacities_bytes.len() as u32,
+            ring_bytes: self.rings.smallest_bytes(),
+            needs_ring_bytes: marks.needs_ring_bytes,
+            hold_mark: marks.hold(),
+            red_mark: marks.red(),
+            model: None,
+            pin: self.pinned.path.display().to_string(),
+        }
+    }
+}

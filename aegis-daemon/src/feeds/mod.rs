@@ -1,0 +1,309 @@
+//! The table of feeds: adding a collector, keeping it up to date, and removing it.
+
+mod consumer;
+mod counters;
+mod epoch;
+mod feed;
+mod map_btf;
+mod pinned;
+mod probes;
+mod reloading;
+
+use std::collections::BTreeMap;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd, RawFd};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use aegis_feed::format::{KIND_LIVE, KIND_PUBLISHED, MAX_FEEDS};
+use aegis_feed::status::{FeedStatus, Health};
+use aegis_feed::{Offer, Process, Source};
+use aegis_guard::{FeedShape, FeedState, Guard, Rings, Role};
+use anyhow::{Context, Result, bail};
+use tracing::{info, warn};
+
+pub use consumer::Consumer;
+pub use feed::Feed;
+
+use crate::config::OnStall;
+use crate::programs::Programs;
+use crate::server::ClientId;
+use counters::CounterMap;
+use feed::History;
+use pinned::{Identity, PinDir, PinnedFeed};
+use probes::Probes;
+use reloading::Reloading;
+
+/// What keeps a feed in place, besides its consumer's being alive.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Origin {
+    /// The consumer's descriptor with this number is still the map with this id.
+    Discovered { number: RawFd, map_id: u32 },
+    /// This connection is still open.
+    Client(ClientId),
+    /// Discovery still has the publisher with this number.
+    Publisher(u64),
+}
+
+/// An offer, with what has been found out about it.
+#[derive(Debug)]
+pub struct Candidate {
+    pub offer: Offer,
+    pub rings: Rings,
+    pub consumer: Consumer,
+    /// A pidfd of the process that writes a published feed.
+    pub publisher: Option<OwnedFd>,
+    pub origin: Origin,
+}
+
+/// The feeds, by the guard's slot.
+pub struct Feeds {
+    by_slot: BTreeMap<usize, Feed>,
+    reloading: Reloading,
+    on_stall: OnStall,
+    unprotected: Duration,
+    counted_at: Instant,
+    // Declared last, so that the feeds unpin themselves first.
+    _pins: PinDir,
+}
+
+impl Feeds {
+    pub fn new(on_stall: OnStall) -> Result<Self> {
+        Ok(Self {
+            by_slot: BTreeMap::new(),
+            reloading: Reloading::default(),
+            on_stall,
+            unprotected: Duration::ZERO,
+            counted_at: Instant::now(),
+            _pins: PinDir::create()?,
+        })
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (usize, &Feed)> {
+        self.by_slot.iter().map(|(&slot, feed)| (slot, feed))
+    }
+
+    /// Whether there is no collector, not even one that is reloading.
+    pub fn is_unused(&self) -> bool {
+        self.by_slot.is_empty() && self.reloading.processes().next().is_none()
+    }
+
+    /// The slot of the feed that has any of these rings.
+    pub fn slot_with(&self, rings: &Rings) -> Option<usize> {
+        let shares = |feed: &Feed| {
+            feed.rings
+                .map_ids
+                .iter()
+                .any(|id| rings.map_ids.contains(id))
+        };
+        self.iter()
+            .find(|(_, feed)| shares(feed))
+            .map(|(slot, _)| slot)
+    }
+
+    /// The slot of the feed that has this origin.
+    pub fn slot_from(&self, origin: Origin) -> Option<usize> {
+        self.iter()
+            .find_map(|(slot, feed)| (feed.origin == origin).then_some(slot))
+    }
+
+    /// A published feed of the same consumer, under the same name.
+    pub fn twin_of(&self, candidate: &Candidate) -> Option<(usize, Origin)> {
+        let registration = &candidate.offer.registration;
+        let is_twin = |feed: &Feed| {
+            matches!(registration.source, Source::Published { .. })
+                && (feed.identity.kind, feed.consumer.pid)
+                    == (KIND_PUBLISHED, candidate.consumer.pid)
+                && feed.identity.name == registration.name
+        };
+        self.iter()
+            .find_map(|(slot, feed)| is_twin(feed).then_some((slot, feed.origin)))
+    }
+
+    /// Starts protecting a collector. A client takes over the feed of one that was discovered.
+    /// Returns its slot.
+    pub fn add(&mut self, programs: &mut Programs, candidate: Candidate) -> Result<usize> {
+        if let Some(slot) = self.slot_with(&candidate.rings) {
+            let feed = self.by_slot.get_mut(&slot).context("the feed has gone")?;
+            if matches!(feed.origin, Origin::Client(_))
+                || feed.consumer.pid != candidate.consumer.pid
+            {
+                bail!("these rings are registered already, as {feed}");
+            }
+            feed.origin = candidate.origin;
+            return Ok(slot);
+        }
+        let slot = (0..MAX_FEEDS)
+            .find(|slot| !self.by_slot.contains_key(slot))
+            .with_context(|| format!("all {MAX_FEEDS} feeds are in use; stop a collector first"))?;
+        let largest_write_bytes = candidate.offer.registration.largest_write_bytes;
+        let mut feed = build(&programs.guard, slot, candidate)?;
+        if let Err(error) = install(&mut programs.guard, slot, &feed, largest_write_bytes) {
+            self.release(&mut programs.guard, slot, &feed);
+            return Err(error);
+        }
+        self.count_unprotected();
+        let (count, kib) = (
+            feed.pinned.rings().len(),
+            feed.rings.smallest_bytes() / 1024,
+        );
+        let verb = match programs.is_enforcing() {
+            true => "protecting",
+            false if programs.only_observes() => "observing",
+            false => "not yet protecting",
+        };
+        info!("{verb} {feed}: {count} x {kib} KiB");
+        let state = programs.guard.refresh_feed(slot);
+        feed.refresh(state, programs.is_enforcing(), self.on_stall);
+        self.by_slot.insert(slot, feed);
+        Ok(slot)
+    }
+
+    /// Stops protecting a collector, and lets go of all that was its. Returns what kept it.
+    pub fn remove(&mut self, programs: &mut Programs, slot: usize, why: &str) -> Option<Origin> {
+        self.count_unprotected();
+        let feed = self.by_slot.remove(&slot)?;
+        self.release(&mut programs.guard, slot, &feed);
+        let verb = if programs.only_observes() {
+            "observing"
+        } else {
+            "protecting"
+        };
+        info!("no longer {verb} {feed}: {why}");
+        self.reloading.add(feed.consumer);
+        self.give_roles(&mut programs.guard, []);
+        Some(feed.origin)
+    }
+
+    fn release(&self, guard: &mut Guard, slot: usize, feed: &Feed) {
+        if let Err(error) = guard.remove_feed(slot, &feed.rings) {
+            warn!("cannot let go of the maps of {feed}: {error:#}");
+        }
+        self.give_roles(guard, feed.drainers());
+    }
+
+    /// Takes the roles of `departed`. One process may drain several feeds, so all the others are
+    /// given again.
+    fn give_roles<'a>(
+        &'a self,
+        guard: &mut Guard,
+        departed: impl IntoIterator<Item = BorrowedFd<'a>>,
+    ) {
+        let departed = departed.into_iter().map(|process| (process, Role::None));
+        let reloading = self
+            .reloading
+            .processes()
+            .map(|process| (process, Role::Reloading));
+        let drainers = self.by_slot.values().flat_map(Feed::drainers);
+        let drainers = drainers.map(|process| (process, Role::Consumer));
+        for (process, role) in departed.chain(reloading).chain(drainers) {
+            // This fails for a process that has exited, whose role has gone with it.
+            let _ = guard.set_role(process, role);
+        }
+    }
+
+    /// The slots of discovered collectors that have closed their capture.
+    pub fn closed(&self) -> Vec<usize> {
+        let has_closed = |feed: &Feed| match feed.origin {
+            Origin::Discovered { number, map_id } => {
+                Process::map_id_at(feed.consumer.pid, number) != Some(map_id)
+            }
+            Origin::Client(_) | Origin::Publisher(_) => false,
+        };
+        let closed = self.iter().filter(|(_, feed)| has_closed(feed));
+        closed.map(|(slot, _)| slot).collect()
+    }
+
+    pub fn refresh(&mut self, programs: &mut Programs) {
+        for (&slot, feed) in &mut self.by_slot {
+            let state = programs.guard.refresh_feed(slot);
+            feed.refresh(state, programs.is_enforcing(), self.on_stall);
+        }
+        for consumer in self.reloading.expire() {
+            self.give_roles(&mut programs.guard, [consumer.as_fd()]);
+        }
+        self.count_unprotected();
+    }
+
+    /// Counts the time since the last call, unless there is a collector and every one is healthy.
+    fn count_unprotected(&mut self) {
+        let since = std::mem::replace(&mut self.counted_at, Instant::now());
+        let mut feeds = self.by_slot.values();
+        if feeds.len() == 0 || feeds.any(|feed| feed.history.health != Health::Healthy) {
+            self.unprotected += self.counted_at - since;
+        }
+    }
+
+    /// The time with no feed, or with one that was not healthy.
+    pub fn unprotected(&self) -> Duration {
+        self.unprotected
+    }
+
+    pub fn status(&self) -> Vec<FeedStatus> {
+        self.by_slot.values().map(Feed::status).collect()
+    }
+}
+
+impl std::ops::Index<usize> for Feeds {
+    type Output = Feed;
+
+    fn index(&self, slot: usize) -> &Feed {
+        &self.by_slot[&slot]
+    }
+}
+
+fn install(
+    guard: &mut Guard,
+    slot: usize,
+    feed: &Feed,
+    largest_write_bytes: Option<u32>,
+) -> Result<()> {
+    for process in feed.drainers() {
+        guard.set_role(process, Role::Consumer)?;
+    }
+    let counters = feed.counters.as_ref();
+    let shape = FeedShape {
+        map: feed.pinned.as_fd(),
+        rings: &feed.rings,
+        largest_write_bytes,
+        event_counts: counters.and_then(|counters| counters.event_counts(&feed.rings)),
+    };
+    guard.add_feed(slot, &shape)
+}
+
+fn build(guard: &Guard, slot: usize, candidate: Candidate) -> Result<Feed> {
+    let Candidate {
+        offer,
+        rings,
+        consumer,
+        publisher,
+        origin,
+    } = candidate;
+    let (kind, counters) = match (&offer.registration.source, &offer.descriptors.counters) {
+        (Source::Live { counters }, Some(map)) => {
+            let counters = CounterMap::new(map.as_fd(), counters).context("`counters`")?;
+            (KIND_LIVE, Some(counters))
+        }
+        (Source::Live { .. }, None) => (KIND_LIVE, None),
+        (Source::Published { .. }, _) => (KIND_PUBLISHED, None),
+    };
+    let epoch = epoch::of(&offer.registration, consumer.pid, &rings);
+    let identity = Identity {
+        name: offer.registration.name,
+        kind,
+        pid: consumer.pid,
+    };
+    Ok(Feed {
+        pinned: PinnedFeed::create(guard, slot, &identity, &rings.capacities_bytes)?,
+        state: FeedState::default(),
+        lifetime: Arc::default(),
+        history: History::new(),
+        probes: Probes::default(),
+        identity,
+        epoch,
+        origin,
+        consumer,
+        publisher,
+        rings,
+        counters,
+    })
+}

@@ -1,0 +1,218 @@
+//! When a flood begins and ends, and who makes it.
+
+use std::cmp::Reverse;
+use std::time::Duration;
+
+use aegis_feed::status::{FloodStatus, Producer};
+use aegis_feed::text::printable;
+use aegis_guard::NamedProducer;
+use tracing::{info, warn};
+
+use crate::cgroups;
+
+/// A flood is over when no task has been made to wait for this long.
+const QUIET_TIME: Duration = Duration::from_secs(2);
+/// Producers that were seen this close to the latest are compared by their debt.
+const RIVALRY_TIME: Duration = Duration::from_millis(250);
+/// How many producers are listed, and for how long after they were seen.
+const TOP_PRODUCERS: usize = 10;
+const LISTING_TIME: Duration = Duration::from_secs(5);
+
+/// The latest flood. Times are on `CLOCK_MONOTONIC`.
+struct Flood {
+    began: Duration,
+    last_seen: Duration,
+    is_ongoing: bool,
+    held: Duration,
+    has_had_real_time: bool,
+    producer: Producer,
+    producer_seen: Duration,
+}
+
+/// The floods so far.
+#[derive(Default)]
+pub struct Floods {
+    count: u64,
+    latest: Option<Flood>,
+    /// One record for each process, the heaviest first.
+    recent: Vec<NamedProducer>,
+    /// All tasks' waits, at the last update.
+    held: Duration,
+    is_observed: bool,
+}
+
+fn describe(named: &NamedProducer) -> Producer {
+    Producer {
+        cgroup: cgroups::path_of(named.cgroup_id),
+        ..named.producer.clone()
+    }
+}
+
+impl Floods {
+    /// `is_observed` is true where nothing slows them.
+    pub fn new(is_observed: bool) -> Self {
+        Self {
+            is_observed,
+            ..Self::default()
+        }
+    }
+
+    fn list(&mut self, records: &[NamedProducer], now: Duration) {
+        self.recent.extend_from_slice(records);
+        self.recent
+            .retain(|record| record.seen + LISTING_TIME > now);
+        self.recent
+            .sort_by_key(|record| (record.producer.pid, Reverse(record.seen)));
+        self.recent.dedup_by_key(|record| record.producer.pid);
+        self.recent.sort_by_key(|record| Reverse(record.debt_bytes));
+        self.recent.truncate(TOP_PRODUCERS);
+    }
+
+    /// Those of the last few seconds, the heaviest first.
+    pub fn producers(&self) -> Vec<Producer> {
+        self.recent.iter().map(describe).collect()
+    }
+
+    /// Takes in each CPU's record, and all tasks' waits so far.
+    pub fn update(&mut self, records: &[NamedProducer], held: Duration, now: Duration) {
+        self.list(records, now);
+        let known = self.latest.as_ref().map(|flood| flood.last_seen);
+        let last_seen = records.iter().map(|record| record.seen).max();
+        if let Some(last_seen) = last_seen.filter(|&at| Some(at) > known) {
+            let rivals = records
+                .iter()
+                .filter(|record| record.seen + RIVALRY_TIME >= last_seen);
+            if let Some(heaviest) =
+                rivals.max_by_key(|record| (record.producer.real_time, record.debt_bytes))
+            {
+                self.note(heaviest, last_seen);
+            }
+        }
+        let newly_held = held.saturating_sub(std::mem::replace(&mut self.held, held));
+        let Some(flood) = self.latest.as_mut().filter(|flood| flood.is_ongoing) else {
+            return;
+        };
+        flood.held += newly_held;
+        if now >= flood.last_seen + QUIET_TIME {
+            flood.is_ongoing = false;
+            let seconds = (flood.last_seen - flood.began).as_secs_f64();
+            info!("the flood has ended, after {seconds:.1} s");
+        }
+    }
+
+    fn note(&mut self, heaviest: &NamedProducer, last_seen: Duration) {
+        let producer = describe(heaviest);
+        let ongoing = self.latest.as_ref().filter(|flood| flood.is_ongoing);
+        let (name, pid) = (printable(&producer.name), producer.pid);
+        let had_real_time = ongoing.is_some_and(|flood| flood.has_had_real_time);
+        if producer.real_time && !had_real_time {
+            warn!(
+                "a flood from {name} (pid {pid}) is outside Aegis's control: it is a real-time task"
+            );
+        } else if ongoing.is_none() && self.is_observed {
+            warn!("{name} (pid {pid}) is flooding, and Aegis only observes");
+        } else if ongoing.is_none() {
+            info!("slowing a flood from {name} (pid {pid})");
+        }
+        self.count += u64::from(ongoing.is_none());
+        self.latest = Some(Flood {
+            began: ongoing.map_or(heaviest.seen, |flood| flood.began),
+            last_seen,
+            is_ongoing: true,
+            held: ongoing.map_or(Duration::ZERO, |flood| flood.held),
+            has_had_real_time: had_real_time || producer.real_time,
+            producer,
+            producer_seen: heaviest.seen,
+        });
+    }
+
+    pub fn count(&self) -> u64 {
+        self.count
+    }
+
+    pub fn latest(&self, now: Duration) -> Option<FloodStatus> {
+        self.latest.as_ref().map(|flood| FloodStatus {
+            ongoing: flood.is_ongoing,
+            duration_s: (flood.last_seen - flood.began).as_secs_f64(),
+            held_s: flood.held.as_secs_f64(),
+            producer: flood.producer.clone(),
+            producer_seen_s_ago: now.saturating_sub(flood.producer_seen).as_secs_f64(),
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn ms(count: u64) -> Duration {
+        Duration::from_millis(count)
+    }
+
+    fn record(tid: u32, debt_bytes: u64, seen_ms: u64) -> NamedProducer {
+        NamedProducer {
+            seen: ms(seen_ms),
+            debt_bytes,
+            producer: Producer {
+                tid,
+                pid: tid,
+                ..Producer::default()
+            },
+            ..Default::default()
+        }
+    }
+
+    #[test]
+    fn the_recent_producer_with_the_most_debt_is_named() {
+        let mut floods = Floods::default();
+        let records = [
+            record(1, 900, 100),
+            record(2, 500, 900),
+            record(3, 400, 1000),
+        ];
+        floods.update(&records, ms(0), ms(1000));
+        let flood = floods.latest(ms(1000)).unwrap();
+        assert_eq!((flood.producer.tid, flood.producer_seen_s_ago), (2, 0.1));
+    }
+
+    #[test]
+    fn each_recent_process_is_listed_once_and_a_flood_gets_only_its_own_waits() {
+        let mut floods = Floods::default();
+        floods.update(&[], ms(700), ms(500));
+        floods.update(
+            &[record(1, 900, 1000), record(2, 500, 1000)],
+            ms(800),
+            ms(1000),
+        );
+        floods.update(
+            &[record(1, 100, 2000), record(3, 300, 2000)],
+            ms(1200),
+            ms(2000),
+        );
+        let pids =
+            |floods: &Floods| -> Vec<_> { floods.producers().iter().map(|one| one.pid).collect() };
+        assert_eq!(
+            (pids(&floods), floods.latest(ms(2000)).unwrap().held_s),
+            (vec![2, 3, 1], 0.5)
+        );
+        floods.update(&[], ms(1200), ms(6500));
+        assert_eq!(pids(&floods), [3, 1]);
+    }
+
+    #[test]
+    fn a_flood_spans_short_pauses_and_ends_after_a_quiet_time() {
+        let mut floods = Floods::default();
+        let mut after = |seen_ms, now_ms| {
+            let named = (seen_ms > 0).then(|| record(1, 1, seen_ms));
+            floods.update(named.as_slice(), ms(0), ms(now_ms));
+            let flood = floods.latest(ms(now_ms));
+            (floods.count(), flood.map(|f| (f.ongoing, f.duration_s)))
+        };
+        assert_eq!(after(0, 500), (0, None));
+        assert_eq!(after(1000, 1000), (1, Some((true, 0.0))));
+        assert_eq!(after(2500, 4000), (1, Some((true, 1.5))));
+        assert_eq!(after(2500, 4500), (1, Some((false, 1.5))));
+        assert_eq!(after(2500, 9000), (1, Some((false, 1.5))));
+        assert_eq!(after(9500, 9500), (2, Some((true, 0.0))));
+    }
+}

@@ -1,0 +1,29 @@
+//! The Aegis daemon: decides whether the guard runs alone or with the scheduler, and serves their feeds.
+//!
+//! It knows no collector by name. [`run`] takes the adapters that recognise them.
+
+mod attachment;
+pub mod calibration;
+mod cgroups;
+pub mod config;
+mod daemon;
+mod discovery;
+pub mod doctor;
+mod ejections;
+mod feeds;
+mod floods;
+mod gap;
+mod learning;
+mod life_cycle;
+mod listener;
+mod metrics;
+pub mod models;
+mod privilege;
+mod programs;
+pub mod record;
+mod server;
+pub mod storage;
+pub mod switch;
+mod waits;
+
+pub use life_cycle::{Adapters, run};

@@ -1,0 +1,44 @@
+//! The daemon's one life: it starts, says how that went, serves, and stops.
+
+use aegis_feed::{Adapter, Description};
+use anyhow::Result;
+use tracing::warn;
+
+use crate::config::Config;
+use crate::daemon::Daemon;
+use crate::listener;
+
+/// Makes the adapters, given the collectors that the config describes.
+pub type Adapters = fn(&[Description]) -> Vec<Box<dyn Adapter>>;
+
+/// Tells whoever waits for the daemon: systemd and the clients on its socket, or a collector.
+fn announce(failure: Option<&anyhow::Error>, is_on_demand: bool) {
+    let cause = failure.map(|error| format!("{error:#}"));
+    if is_on_demand {
+        aegis_launch::answer(cause.as_deref().map_or(Ok(()), Err));
+    }
+    if let Some(cause) = cause {
+        listener::refuse_waiting_clients(&cause);
+    } else if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
+        warn!("cannot tell systemd that the daemon is ready: {error}");
+    }
+}
+
+/// Runs until a signal comes. On demand, it also returns once the last collector and the last client
+/// have gone. On any return, nothing is left attached.
+///
+/// `Ok(false)` is a failure to start, which the collector that asked for a daemon will report.
+pub fn run(config: Result<Config>, adapters: Adapters, is_on_demand: bool) -> Result<bool> {
+    let started = config.and_then(|config| Daemon::start(adapters(&config.collectors), config));
+    announce(started.as_ref().err(), is_on_demand);
+    let Ok(mut daemon) = started else {
+        return if is_on_demand {
+            Ok(false)
+        } else {
+            started.map(|_| false)
+        };
+    };
+    while !(is_on_demand && daemon.is_unused()) && daemon.serve_one()?.is_continue() {}
+    daemon.stop();
+    Ok(true)
+}

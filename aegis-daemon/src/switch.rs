@@ -1,0 +1,47 @@
+//! The operator's switch. While its file exists nothing attaches the scheduler, and its text says why.
+
+use std::fs::{self, File};
+use std::io::{ErrorKind, Read};
+use std::path::Path;
+
+use aegis_feed::text::printable;
+use anyhow::{Context, Result};
+
+use crate::storage;
+
+pub use aegis_sched::detach_from_outside as detach;
+
+/// Its file.
+pub const PATH: &str = "/var/lib/aegis/off";
+const LONGEST_REASON_BYTES: u64 = 512;
+
+/// Why Aegis is off, if it is.
+pub fn why_off() -> Option<String> {
+    fs::symlink_metadata(PATH).ok()?;
+    let mut bytes = Vec::new();
+    // The file counts even if it cannot be read.
+    let _ =
+        File::open(PATH).and_then(|file| file.take(LONGEST_REASON_BYTES).read_to_end(&mut bytes));
+    let reason = printable(String::from_utf8_lossy(&bytes).trim());
+    Some(if reason.is_empty() {
+        format!("{PATH} exists")
+    } else {
+        reason
+    })
+}
+
+/// Keeps Aegis off through restarts and reboots.
+pub fn turn_off(reason: &str) -> Result<()> {
+    Ok(storage::write_atomically(
+        Path::new(PATH),
+        format!("{reason}\n").as_bytes(),
+    )?)
+}
+
+/// Lets it attach again.
+pub fn turn_on() -> Result<()> {
+    match fs::remove_file(PATH) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        removed => removed.with_context(|| format!("cannot remove {PATH}")),
+    }
+}

@@ -1,0 +1,78 @@
+/* Debt by cgroup, and which cgroups are critical. */
+#pragma once
+
+#include "fade.h"
+
+enum cgroup_limits { MAX_CRITICAL_CGROUPS = 64 };
+#define MAX_CGROUP_DEPTH 16
+/* With more than this making events under pressure, the one that has been quiet longest is forgotten. */
+#define MAX_INDEBTED_CGROUPS 16384
+/* How long a cgroup is taken to be critical, or not, before its ancestors are checked again. */
+#define CRITICAL_LEASE_NS SECOND
+
+struct cgroup_debt {
+	u64 bytes;
+	u64 faded_ns;
+	u64 checked_ns;
+	u64 is_critical;
+};
+
+/* By id. A cgroup has storage of its own only from Linux 6.2. */
+struct {
+	__uint(type, BPF_MAP_TYPE_LRU_HASH);
+	__uint(max_entries, MAX_INDEBTED_CGROUPS);
+	__type(key, u64);
+	__type(value, struct cgroup_debt);
+} cgroup_debts SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(max_entries, MAX_CRITICAL_CGROUPS);
+	__type(key, u64);
+	__type(value, u8);
+} critical_cgroups SEC(".maps");
+
+static __always_inline u64 cgroup_id_of(struct task_struct *p)
+{
+	return p->cgroups->dfl_cgrp->kn->id;
+}
+
+/* Takes the cgroup's address. */
+__noinline int is_in_critical_cgroup(u64 address)
+{
+	struct cgroup *cgroup = (void *)address;
+
+	for (int depth = 0; depth < MAX_CGROUP_DEPTH && cgroup; depth++) {
+		u64 id = BPF_CORE_READ(cgroup, kn, id);
+
+		if (bpf_map_lookup_elem(&critical_cgroups, &id))
+			return true;
+		cgroup = BPF_CORE_READ(cgroup, self.parent, cgroup);
+	}
+	return false;
+}
+
+/* Charges a task's cgroup, and returns its debt. CPUs race here, and at worst lose a charge. */
+static __always_inline struct cgroup_debt *charge_cgroup(struct task_struct *p, u64 bytes, u64 now)
+{
+	u64 id = cgroup_id_of(p), elapsed_ns;
+	struct cgroup_debt *debt = bpf_map_lookup_elem(&cgroup_debts, &id), none = {};
+
+	if (!debt) {
+		bpf_map_update_elem(&cgroup_debts, &id, &none, BPF_NOEXIST);
+		if (!(debt = bpf_map_lookup_elem(&cgroup_debts, &id)))
+			return NULL;
+	}
+	elapsed_ns = excess(now, debt->faded_ns);
+	if (elapsed_ns >= FADE_STEP_NS) {
+		debt->faded_ns = now;
+		debt->bytes = faded(debt->bytes, elapsed_ns);
+	}
+	if (bytes)
+		__sync_fetch_and_add(&debt->bytes, bytes);
+	if (excess(now, debt->checked_ns) > CRITICAL_LEASE_NS) {
+		debt->is_critical = is_in_critical_cgroup((u64)BPF_CORE_READ(p, cgroups, dfl_cgrp));
+		debt->checked_ns = now;
+	}
+	return debt;
+}

@@ -1,0 +1,111 @@
+/* Charges a task for what its CPU's rings have grown, and decides which group that puts it in. */
+#pragma once
+
+#include "../sense/rings.h"
+#include "cgroups.h"
+#include "debt.h"
+
+/* Beside a slow consumer, starting one shell would be a flood. A critical task may owe this many times as much. */
+#define CRITICAL_ALLOWANCES 4
+/* A task is judged again after this much, and after each survey. In between, a call reads no clock. */
+#define JUDGING_STEP_BYTES (4 * KIB)
+
+/* Of the task that a CPU has last charged. */
+struct verdict {
+	u32 group;
+	u32 padding[15];
+};
+
+struct verdict verdicts[MAX_CPUS] SHARED(verdicts);
+
+static __always_inline struct verdict *verdict_at(u32 cpu)
+{
+	return &verdicts[bounded(cpu, MAX_CPUS)];
+}
+
+/* The debt from which a task floods by itself. */
+static __always_inline u64 lone_allowance(void)
+{
+	return max(32 * KIB, READ_ONCE(host.drain_bytes_per_s) / 64);
+}
+
+/*
+ * Fades a task's debt, passes what is new of it on to its cgroup, and decides which group the task
+ * is in, and how much it may owe before it floods.
+ *
+ * Alone, it floods from about 1% of the consumer's rate; in a cgroup that takes about a tenth of
+ * that rate, from a few events. Either way it must owe half of what the waiting tasks do, so a
+ * newcomer gets its work done beside an old flood.
+ */
+static __noinline void judge(struct task_struct *p, struct debt *debt, u64 now)
+{
+	struct cgroup_debt *cgroup = charge_cgroup(p, debt->unjudged_bytes, now);
+	u64 allowance = lone_allowance(), new_bytes = min(debt->unjudged_bytes, debt->recent.bytes);
+	u32 group = GROUP_BYSTANDER;
+
+	/* Only the old part has aged. */
+	debt->recent.bytes -= new_bytes;
+	add_recent(&debt->recent, new_bytes, debt->judged_ns ? excess(now, debt->judged_ns) : 0);
+	debt->unjudged_bytes = 0;
+	debt->judged_ns = now;
+	debt->judged_survey = READ_ONCE(host.surveys);
+
+	if (cgroup && cgroup->is_critical) {
+		group = GROUP_CRITICAL;
+		allowance *= CRITICAL_ALLOWANCES;
+	} else if (cgroup && cgroup->bytes > max(128 * KIB, READ_ONCE(host.drain_bytes_per_s) / 8)) {
+		group = GROUP_IN_FLOODING_CGROUP;
+		allowance = 4 * KIB;
+	}
+	allowance = max(allowance, READ_ONCE(groups.typical_debt_bytes) / 2);
+	if (now < debt->reader_until_ns) {
+		/* Its reserve paces it. Held with the flood, it would stop the drain. */
+		group = GROUP_READER;
+		allowance = ~0ULL;
+	}
+	debt->group = group;
+	debt->allowance_bytes = allowance;
+}
+
+/* Whether to judge a task again would tell anything new. */
+static __always_inline bool is_verdict_stale(const struct debt *debt)
+{
+	return debt->unjudged_bytes || debt->judged_survey != READ_ONCE(host.surveys);
+}
+
+/* Has the task judged at its next event. */
+static __always_inline void expire_verdict(struct debt *debt)
+{
+	debt->judged_survey = READ_ONCE(host.surveys) - 1;
+}
+
+/* For the bytes that this CPU's last look has found. Returns the debt of a task that is not exempt. */
+static __noinline struct debt *charge(struct task_struct *p, u32 cpu, u64 bytes)
+{
+	struct debt *debt = debt_of(p) ?: add_debt(p);
+
+	verdict_at(cpu)->group = GROUP_BYSTANDER;
+	if (!debt)
+		return NULL;
+	if (is_exempt(p, &debt->role)) {
+		count_as_feedback(cpu);
+		return NULL;
+	}
+	debt->recent.bytes += bytes;
+	debt->unjudged_bytes += bytes;
+	if (debt->unjudged_bytes >= JUDGING_STEP_BYTES || debt->judged_survey != READ_ONCE(host.surveys))
+		judge(p, debt, bpf_ktime_get_ns());
+	if (debt->group == GROUP_READER)
+		count_as_feedback(cpu);
+	spend_reserve(debt->group, bytes);
+	verdict_at(cpu)->group = group_of(debt);
+	return debt;
+}
+
+/* Looks at a CPU's rings. Returns the bytes to charge its task, which are none on a calm host. */
+__noinline u64 bytes_to_charge(u32 cpu)
+{
+	u64 bytes = look_at_rings(cpu);
+
+	return is_under_pressure() ? bytes : 0;
+}

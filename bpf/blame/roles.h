@@ -1,0 +1,56 @@
+/* Who is special: consumers, kernel threads and the daemon. */
+#pragma once
+
+#include "../kernel.h"
+
+enum role {
+	ROLE_NONE,
+	ROLE_CONSUMER,
+	ROLE_DAEMON,
+	/* A consumer that is reloading is favoured, but can be held: it may flood another collector. */
+	ROLE_RELOADING,
+};
+
+/* The daemon writes this by pidfd, onto a process's leader. Threads share it; children do not. */
+struct {
+	__uint(type, BPF_MAP_TYPE_TASK_STORAGE);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__type(key, int);
+	__type(value, enum role);
+} roles SEC(".maps");
+
+/* The daemon raises it after each change to `roles`. */
+u32 roles_epoch SHARED(epoch);
+
+/* A copy of a task's role, which saves a lookup until the epoch changes. */
+struct known_role {
+	u32 epoch;
+	enum role role;
+};
+
+static __always_inline enum role look_up_role(struct task_struct *p)
+{
+	enum role *role = bpf_task_storage_get(&roles, p->group_leader, 0, 0);
+
+	return role ? *role : ROLE_NONE;
+}
+
+static __always_inline enum role role_of(struct task_struct *p, struct known_role *known)
+{
+	u32 epoch = READ_ONCE(roles_epoch);
+
+	if (known->epoch != epoch) {
+		known->role = look_up_role(p);
+		known->epoch = epoch;
+	}
+	return known->role;
+}
+
+/* Never slowed. The daemon's other threads search /proc, which can be a flood. */
+static __always_inline bool is_exempt(struct task_struct *p, struct known_role *known)
+{
+	enum role role = role_of(p, known);
+
+	return (p->flags & PF_KTHREAD) || role == ROLE_CONSUMER ||
+	       (role == ROLE_DAEMON && p->pid == p->tgid);
+}

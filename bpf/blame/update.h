@@ -1,0 +1,26 @@
+/* Brings the level and the reserves up to date. The guard's timer does it, and anyone may do it sooner. */
+#pragma once
+
+#include "fade.h"
+#include "groups.h"
+
+struct update {
+	u64 done_ns;
+	u32 is_running;
+} update SHARED(update);
+
+/* Does nothing while another CPU is at it. */
+__noinline int update_guard(u64 now)
+{
+	u64 elapsed_ns;
+
+	if (__sync_lock_test_and_set(&update.is_running, true))
+		return 0;
+	elapsed_ns = excess(now, update.done_ns);
+	WRITE_ONCE(update.done_ns, update.done_ns + elapsed_ns);
+	refill_reserves(survey_host(now, elapsed_ns), elapsed_ns);
+	if (!is_under_pressure())
+		groups.typical_debt_bytes = faded(groups.typical_debt_bytes, elapsed_ns);
+	__sync_lock_test_and_set(&update.is_running, false);
+	return 0;
+}

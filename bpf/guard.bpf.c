@@ -1,0 +1,106 @@
+/*
+ * The guard: knows how full a collector's rings are, and who has filled them.
+ *
+ * At the end of each system call, a CPU looks at the rings that it writes to (sense/rings.h). While
+ * they are calm that is all. Under pressure it charges its task for what they grew, which sorts the
+ * task into a group (blame/charge.h). The fullest ring sets a level (sense/level.h), and that says
+ * which groups must be held (blame/groups.h). A timer lowers the level as the rings drain, and
+ * notices a consumer that has stalled (sense/survey.h).
+ *
+ * The guard slows nobody. By itself it is the observer; the scheduler shares its maps and acts on them.
+ * It needs nothing newer than Linux 5.15, which its build checks.
+ */
+#include "blame/charge.h"
+#include "blame/producers.h"
+#include "blame/readers.h"
+#include "blame/update.h"
+#include "timer.h"
+
+char LICENSE[] SEC("license") = "Dual BSD/GPL";
+
+#define CALM_PERIOD_NS (100 * MSEC)
+#define BUSY_PERIOD_NS (10 * MSEC)
+/* With nobody held, a crowd shares what is drained, so each of its tasks owes little. */
+#define LEAST_NAMED_DEBT_BYTES (8 * KIB)
+
+EXPORT_ENUM(cgroup_limits);
+EXPORT_ENUM(fill);
+EXPORT_ENUM(ring);
+EXPORT_ENUM(role);
+
+/* From the daemon. */
+u32 is_attached;
+u32 names_producers; /* there is nobody to name those that it slows */
+
+/* For `aegis_locate`: the daemon's descriptor of a BPF array, and where that has its values. */
+struct location {
+	u64 descriptor;
+	u64 address, stride;
+} location;
+
+SEC("tp_btf/sys_exit")
+int BPF_PROG(aegis_call_exit)
+{
+	u32 cpu = bpf_get_smp_processor_id();
+	u64 bytes = bytes_to_charge(cpu);
+	struct task_struct *p;
+	struct debt *debt;
+
+	if (!bytes)
+		return 0;
+	p = bpf_get_current_task_btf();
+	debt = charge(p, cpu, bytes);
+	if (debt && names_producers && READ_ONCE(host.pacing) && debt->recent.bytes >= LEAST_NAMED_DEBT_BYTES)
+		name_free_producer(p, debt, cpu, false);
+	return 0;
+}
+
+SEC("tp_btf/task_newtask")
+int BPF_PROG(aegis_new_task, struct task_struct *child)
+{
+	inherit_debt(bpf_get_current_task_btf(), child);
+	return 0;
+}
+
+SEC("tp_btf/sched_waking")
+int BPF_PROG(aegis_waking, struct task_struct *woken)
+{
+	look_for_reader(woken, ctx);
+	return 0;
+}
+
+static int on_timer(void *map, u32 *key, struct timer_slot *slot)
+{
+	u64 now = bpf_ktime_get_ns();
+	/* While someone else keeps the guard up to date, this only stands by. */
+	bool is_due = excess(now, READ_ONCE(update.done_ns)) >= BUSY_PERIOD_NS / 2;
+
+	if (!READ_ONCE(is_attached))
+		return 0;
+	if (is_due)
+		update_guard(now);
+	bpf_timer_start(&slot->timer, is_due && READ_ONCE(host.pacing) ? BUSY_PERIOD_NS : CALM_PERIOD_NS, 0);
+	return 0;
+}
+
+/* The daemon runs this before it attaches the hooks. Returns 0, or a negative error number. */
+SEC("syscall")
+int aegis_start(void *context)
+{
+	/* The time for which it was detached is no time at any level. */
+	WRITE_ONCE(update.done_ns, bpf_ktime_get_ns() - BUSY_PERIOD_NS);
+	return start_timer();
+}
+
+/* Collectors' arrays differ in shape, so no map of maps could hold them. The daemon runs this. */
+SEC("syscall")
+int aegis_locate(void *context)
+{
+	struct bpf_array *array = array_behind(location.descriptor);
+
+	if (!array)
+		return false;
+	location.address = address_of_values(array);
+	location.stride = BPF_CORE_READ(array, elem_size);
+	return true;
+}

@@ -1,0 +1,191 @@
+/* The queues of each cache domain: their budgets, and putting a task in one. */
+#pragma once
+
+#include "shares.h"
+
+/* With more tasks in a queue than can each have a turn in this time, turns shrink. */
+#define ROUND_NS (500 * MSEC)
+#define SHORTEST_TURN_NS (20 * USEC)
+
+static __always_inline u64 dsq_of(u32 domain, u32 queue)
+{
+	return domain * QUEUE_SLOTS + queue;
+}
+
+static __always_inline u32 queue_length(u32 domain, u32 queue)
+{
+	s32 length = scx_bpf_dsq_nr_queued(dsq_of(domain, queue));
+
+	return length > 0 ? length : 0;
+}
+
+static __always_inline bool is_held_queue(u32 queue)
+{
+	return queue >= QUEUE_HELD && queue < QUEUE_FIRST;
+}
+
+/* The non-primary queues and the held ones. */
+static __always_inline bool is_waiting_queue(u32 queue)
+{
+	return queue > QUEUE_PRIMARY && queue < QUEUE_FIRST;
+}
+
+static __always_inline u64 configured_wait_ns(u32 queue)
+{
+	u64 index = bounded(queue, QUEUE_SLOTS);
+
+	/* A held queue has no waiting time. This is about how long a turn takes to drain. */
+	return index < BACKBONE_QUEUES ? waits.wait_ns[index] : 4 * settings.turn_ns;
+}
+
+/* A crowded queue's waiting time and its turn shrink together, so its budget stays the same. */
+static __always_inline u64 shrunk(u64 time_ns, u32 queue, u32 length)
+{
+	u64 round_ns = configured_wait_ns(queue) * length * settings.domain_count;
+
+	if (round_ns <= ROUND_NS || settings.keeps_budgets)
+		return time_ns;
+	return time_ns * ROUND_NS / round_ns;
+}
+
+static __always_inline u64 wait_ns_of(u32 queue, u32 length)
+{
+	return max(shrunk(configured_wait_ns(queue), queue, length), 1);
+}
+
+static __always_inline u64 turn_ns_of(u32 queue, u32 length)
+{
+	return max(shrunk(settings.turn_ns, queue, length), SHORTEST_TURN_NS);
+}
+
+static __always_inline u64 early_turn_ns(u32 domain, u32 queue)
+{
+	u64 cpus = settings.cpus_in_domain[bounded(domain, MAX_DOMAINS)];
+
+	return min(ROUND_NS * cpus / (queue_length(domain, queue) + 1), settings.slice_ns);
+}
+
+static __always_inline u64 *picked_ns_of(u32 queue)
+{
+	return &budgets.picked_ns[bounded(queue, QUEUE_SLOTS)];
+}
+
+static __always_inline bool has_strict_budgets(void)
+{
+	return settings.keeps_budgets || READ_ONCE(waits.has_placed_tasks);
+}
+
+/* Nobody waits for a budget while the consumer could run dry. */
+static __always_inline bool may_serve_early(void)
+{
+	return !has_strict_budgets() && READ_ONCE(host.pressure) < PRESSURE_PACE;
+}
+
+/* Whether an idle CPU would take a task from a waiting queue now. */
+static __always_inline bool is_ready(u32 queue, u32 length, u64 now)
+{
+	if (is_held_queue(queue))
+		return !is_held(queue - QUEUE_HELD);
+	return !is_held(GROUP_FLOODER) &&
+	       (may_serve_early() ||
+		excess(now, READ_ONCE(*picked_ns_of(queue))) >= wait_ns_of(queue, length));
+}
+
+struct tickets {
+	u64 of_group[GROUP_SLOTS];
+};
+
+/* The last that each cgroup has drawn. */
+struct {
+	__uint(type, BPF_MAP_TYPE_CGRP_STORAGE);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__type(key, int);
+	__type(value, struct tickets);
+} cgroup_tickets SEC(".maps");
+
+/* Held tasks take turns by cgroup, then by task: each cgroup numbers its own from the current turn. */
+static __always_inline u64 draw_ticket(struct task_struct *p, u32 group, u32 length)
+{
+	struct tickets *cgroup = bpf_cgrp_storage_get(&cgroup_tickets, p->cgroups->dfl_cgrp, 0,
+						      BPF_LOCAL_STORAGE_GET_F_CREATE);
+	u64 index = bounded(group, GROUP_SLOTS);
+	u64 current = READ_ONCE(budgets.ticket[index]);
+	u64 last = current + length * settings.domain_count;
+
+	if (!cgroup)
+		return last + 1;
+	cgroup->of_group[index] = min(max(cgroup->of_group[index], current), last) + 1;
+	return cgroup->of_group[index];
+}
+
+static __always_inline void set_flag(u32 *flag)
+{
+	if (!READ_ONCE(*flag))
+		WRITE_ONCE(*flag, true);
+}
+
+/*
+ * The task's key in the primary queue. One that is inside the kernel may own a lock, so it waits no
+ * longer than a task of ordinary weight would. It then stops at its next boundary, and pays.
+ */
+static __always_inline u64 primary_key(struct task *task, u32 domain)
+{
+	u64 latest = clock_of(domain) + 4 * settings.slice_ns;
+
+	place(task, domain);
+	task->is_borrowing = task->is_in_kernel && is_before(latest, task->at.vtime);
+	return task->is_borrowing ? latest : task->at.vtime;
+}
+
+/* The domain whose queue a task goes in. A CPU's own has only the primary and the overdue queue. */
+static __always_inline u32 domain_for(struct task_struct *p, u32 queue)
+{
+	u32 cpu = scx_bpf_task_cpu(p);
+
+	return queue == QUEUE_PRIMARY || queue == QUEUE_OVERDUE ? home_domain(p, cpu) : domain_of(cpu);
+}
+
+static __always_inline void insert(struct task_struct *p, struct task *task, u64 flags)
+{
+	u32 domain = domain_for(p, task->queue);
+	u64 dsq = dsq_of(domain, task->queue);
+
+	count_weight(task, is_waiting_queue(task->queue) ? 0 : weight_of(p));
+	if (task->queue == QUEUE_PRIMARY && !settings.primary_is_fifo) {
+		dsq_insert_ordered(p, dsq, settings.slice_ns, primary_key(task, domain), flags);
+	} else if (is_held_queue(task->queue)) {
+		task->ticket = draw_ticket(p, task->queue - QUEUE_HELD,
+					   queue_length(domain, task->queue));
+		dsq_insert_ordered(p, dsq, settings.slice_ns, task->ticket, flags);
+	} else {
+		dsq_insert(p, dsq, settings.slice_ns, flags);
+	}
+	set_flag(&domain_at(domain)->may_have_tasks);
+	if (is_waiting_queue(task->queue))
+		set_flag(&domain_at(domain)->may_have_waiters);
+}
+
+/*
+ * Moves a task from the queue that is being gone through. A CPU that is going off line no longer
+ * asks for tasks, but cannot go until it has run those that are bound to it.
+ */
+static __always_inline bool move_task(struct bpf_iter_scx_dsq *it, struct task_struct *p,
+				      struct task *task, u32 queue)
+{
+	u32 cpu = scx_bpf_task_cpu(p), domain = domain_for(p, queue);
+	bool has_moved;
+
+	if (cpu_at(cpu)->is_offline) {
+		has_moved = dsq_move(it, p, SCX(dsq_id_flags, DSQ_LOCAL_ON) | cpu);
+		scx_bpf_kick_cpu(cpu, 0);
+	} else if (queue == QUEUE_PRIMARY && !settings.primary_is_fifo) {
+		place(task, domain);
+		has_moved = dsq_move_ordered(it, p, dsq_of(domain, queue), task->at.vtime);
+	} else {
+		has_moved = dsq_move(it, p, dsq_of(domain, queue));
+	}
+	set_flag(&domain_at(domain)->may_have_tasks);
+	if (queue == QUEUE_OVERDUE)
+		set_flag(&domain_at(domain)->may_have_overdue);
+	return has_moved;
+}

@@ -1,0 +1,115 @@
+/* One stay of a task on a CPU: starting it, accounting for it, and where the task goes after. */
+#pragma once
+
+#include "policy/choice.h"
+#include "stop.h"
+
+static __noinline void start_run(struct task_struct *p, struct task *task, u32 cpu_id, u64 now)
+{
+	struct cpu *cpu = cpu_at(cpu_id);
+	struct run *run = &cpu->run;
+	u64 turn_ns = excess(settings.turn_ns, task->turn_used_ns);
+
+	follow_cgroup(p, task);
+	count_weight(task, weight_of(p));
+	place(task, home_domain(p, cpu_id));
+	if (task->queue == QUEUE_PRIMARY && !task->is_borrowing && !cpu->took_overdue)
+		advance_clock(&task->at, cpu_id);
+	if (!task->is_unlimited)
+		charge_shares(task, 0, now);
+	run->stops_at_boundary = task->spent_share_id || task->is_borrowing;
+	task->is_borrowing = false;
+	cpu->took_overdue = false;
+	follow_start(task, run, now);
+	if (task->slept_ns)
+		fade_recent(&task->rate, excess(now, task->slept_ns));
+	task->slept_ns = 0;
+
+	run->paced = is_waiting_queue(task->queue);
+	if (run->paced)
+		turn_ns = cpu->next_turn_ns;
+	/* An overdue task ran out of turn, with no time, and does not move the tickets on. */
+	if (is_held_queue(task->queue) && turn_ns) {
+		u64 *ticket = &budgets.ticket[bounded(task->queue - QUEUE_HELD, GROUP_SLOTS)];
+
+		WRITE_ONCE(*ticket, max(*ticket, task->ticket));
+	}
+	task->turn_used_ns = excess(settings.turn_ns, turn_ns);
+	task->queue = prompt_queue(p, task);
+
+	run->started_ns = now;
+	run->turn_ends_ns = now + turn_ns;
+	run->vtime = shared_vtime(&task->at);
+	run->utime = p->utime;
+	run->stime = p->stime;
+	run->bytes = 0;
+	run->counted_bytes = growth_at(cpu_id)->bytes;
+	run->rested_bytes = growth_at(cpu_id)->bytes_past_red;
+	run->group = task->group;
+	run->exempt = is_exempt(p, &task->role);
+	run->at_boundary = false;
+	run->yield_after_call = false;
+	run->unchecked = task->unchecked;
+	run->has_made_events = task->unchecked;
+	task->placement = look_up_placement(p);
+	run->takes_turns = !run->exempt && (settings.paces_every_task || is_placed(p, task));
+	run->active = true;
+}
+
+/* For a task that is about to run. Its debt has stood still while it was in a queue. */
+static __always_inline void end_wait(struct task_struct *p, struct task *task, u64 now)
+{
+	struct debt *debt = task->debt_bytes && task->queued_ns ? debt_of(p) : NULL;
+
+	if (debt)
+		keep_debt_through(debt, excess(now, task->queued_ns), now);
+	task->queued_ns = 0;
+}
+
+/* Has the guard judge a task by all that it has written. Returns its debt, unless it is beyond blame. */
+static __always_inline struct debt *take_verdict(struct task_struct *p, struct task *task, u32 cpu, u64 now)
+{
+	struct run *run = &cpu_at(cpu)->run;
+	struct debt *debt;
+
+	look_now(p, cpu);
+	run->unchecked |= count_events(run, cpu);
+	task->unchecked = run->unchecked && !run->at_boundary;
+	debt = is_under_pressure() && !run->exempt ? debt_of(p) : NULL;
+	if (debt && is_verdict_stale(debt))
+		judge(p, debt, now);
+	task->group = debt ? group_of(debt) : GROUP_BYSTANDER;
+	task->debt_bytes = debt ? debt->recent.bytes : 0;
+	return debt;
+}
+
+/* What the policies go by: the task's rate, its runtime, and how much of its turn it has had. */
+static __always_inline void measure_run(struct task *task, const struct run *run, u64 ran_ns)
+{
+	add_recent(&task->rate, run->bytes, ran_ns);
+	follow_run(task, ran_ns);
+	task->turn_used_ns = run->at_boundary ? 0 : task->turn_used_ns + ran_ns;
+}
+
+/* A load that measures a queue is nobody's alarm. */
+static __always_inline void name_if_slowed(struct task_struct *p, struct task *task, struct debt *debt,
+					   u32 cpu, u64 now)
+{
+	if (debt && task->group == GROUP_FLOODER && is_waiting_queue(task->queue) && !task->placement)
+		name_producer(p, debt, &(struct naming){ now, bytes_per_second(&task->rate), cpu });
+}
+
+/* Blame, learning, the cgroups' shares and the policy each take in the run so far. It may yet go on. */
+static __noinline void end_run(struct task_struct *p, struct task *task, u32 cpu, u64 now)
+{
+	struct run *run = &cpu_at(cpu)->run;
+	u64 ran_ns = excess(now, run->started_ns);
+	struct debt *debt = take_verdict(p, task, cpu, now);
+
+	measure_run(task, run, ran_ns);
+	charge_cpu(task, weight_of(p), ran_ns, now);
+	task->queue = choose_queue(p, task, run, now);
+	name_if_slowed(p, task, debt, cpu, now);
+	run->started_ns = now;
+	run->bytes = 0;
+}

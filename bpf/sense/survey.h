@@ -1,0 +1,120 @@
+/* A look at every ring of a feed: how full, how fast it drains, and whether it has stalled. */
+#pragma once
+
+#include "feeds.h"
+
+/* A published feed that is silent for this long holds nobody. */
+#define HEARTBEAT_TIMEOUT_NS SECOND
+/* A consumer has stalled if it drains less than this part of a ring in stall_timeout. */
+#define STALL_FLOOR_DIVISOR 64
+#define DRAIN_SAMPLE_NS (32 * MSEC)
+#define LEAST_FEEDBACK_SAMPLE_BYTES (64 * KIB)
+/* In samples. Feedback has no feedback of its own, so the estimate must outlast whole rings of it. */
+#define FEEDBACK_MEMORY 256
+
+struct survey {
+	u64 consumed_bytes;
+	u64 backlog_bytes;
+	u32 slot;
+	u32 fill;
+};
+
+/* Global, so that the verifier checks it once and not for each ring. */
+__noinline int survey_ring(u32 ring, struct survey *survey)
+{
+	struct feed_ring *numbers;
+	struct feed *feed;
+
+	if (!survey || !(feed = feed_at(survey->slot)))
+		return 0;
+	numbers = &feed->rings[bounded(ring, MAX_RINGS)];
+	if (watch_at(survey->slot)->kind == KIND_LIVE) {
+		struct bpf_ringbuf *live = live_ring_at(survey->slot * MAX_RINGS + ring);
+		u64 consumed;
+
+		if (!live)
+			return 0;
+		consumed = POSITION(live, consumer_pos);
+		numbers->produced_bytes = POSITION(live, producer_pos);
+		numbers->fill_bytes = excess(numbers->produced_bytes, consumed);
+	}
+	survey->consumed_bytes += numbers->produced_bytes - numbers->fill_bytes;
+	survey->backlog_bytes += numbers->fill_bytes;
+	survey->fill = max(survey->fill, fill_of(numbers->fill_bytes, numbers->capacity_bytes));
+	return 0;
+}
+
+/* The consumer's best rate shows only while it has a backlog. */
+static __always_inline void measure_drain(struct watch *watch, u64 drained_bytes, u64 elapsed_ns)
+{
+	u64 rate, feedback;
+
+	watch->sample_bytes += drained_bytes;
+	watch->sample_ns += elapsed_ns;
+	if (watch->sample_ns < DRAIN_SAMPLE_NS)
+		return;
+	rate = watch->sample_bytes * (SECOND / USEC) / (watch->sample_ns / USEC);
+	if (rate) {
+		watch->drain_bytes_per_s =
+			watch->drain_bytes_per_s ? (3 * watch->drain_bytes_per_s + rate) / 4 : rate;
+		feedback = watch->feedback_bytes * FILL_FULL /
+			   max(watch->sample_bytes, LEAST_FEEDBACK_SAMPLE_BYTES);
+		watch->feedback = max(feedback,
+				      ((FEEDBACK_MEMORY - 1) * watch->feedback + feedback) / FEEDBACK_MEMORY);
+	}
+	watch->feedback_bytes = 0;
+	watch->sample_bytes = 0;
+	watch->sample_ns = 0;
+}
+
+static __always_inline bool has_stalled(struct watch *watch, u64 drained_bytes, u64 now)
+{
+	watch->progress_bytes += drained_bytes;
+	if (!watch->progress_ns || pressure_at(&watch->marks, watch->fill) < PRESSURE_PACE ||
+	    watch->progress_bytes >= watch->capacity_bytes / STALL_FLOOR_DIVISOR) {
+		watch->progress_bytes = 0;
+		watch->progress_ns = now;
+	}
+	return excess(now, watch->progress_ns) >= host.stall_timeout_ns;
+}
+
+/* Reads every ring of a feed, and brings its watch up to date. Returns the bytes drained. */
+__noinline u64 survey_feed(u32 slot, u64 now, u64 elapsed_ns)
+{
+	struct watch *watch = watch_at(slot);
+	struct survey survey = { .slot = slot };
+	struct feed *feed = feed_at(slot);
+	enum health health = HEALTHY;
+	u64 drained = 0;
+
+	if (!feed)
+		return 0;
+	for (u32 ring = 0; ring < MAX_RINGS && ring < watch->ring_count; ring++)
+		survey_ring(ring, &survey);
+
+	/* The total wraps, and steps back when a publisher gives no position. */
+	if (watch->progress_ns && (s64)(survey.consumed_bytes - watch->consumed_bytes) > 0)
+		drained = survey.consumed_bytes - watch->consumed_bytes;
+	if (pressure_at(&watch->marks, min(watch->fill, survey.fill)) >= PRESSURE_WATCH)
+		measure_drain(watch, drained, elapsed_ns);
+	watch->consumed_bytes = survey.consumed_bytes;
+	watch->nearly_full_surveys += survey.fill >= FILL_NEARLY_FULL;
+	watch->peak_fill = max(watch->peak_fill, survey.fill);
+	watch->fill = fill_with_feedback(&watch->marks, survey.fill,
+					 fill_of(survey.backlog_bytes / FILL_FULL * watch->feedback,
+						 watch->capacity_bytes));
+
+	if (watch->kind == KIND_LIVE)
+		feed->header.heartbeat_ns = now;
+	if (has_stalled(watch, drained, now))
+		health = STALLED;
+	if (excess(now, feed->header.heartbeat_ns) > HEARTBEAT_TIMEOUT_NS)
+		health = SILENT;
+	if (health != watch->health) {
+		watch->stalls += health == STALLED;
+		watch->health = health;
+	}
+	/* A CPU may have seen a peak that is already past: its level lasts all the same. */
+	watch->level = level_at(&watch->marks, watch->fill, READ_ONCE(host.level));
+	return drained;
+}
