@@ -12,6 +12,8 @@ mod producers;
 mod rings;
 pub mod shared;
 mod slot;
+#[cfg(all(test, feature = "root-tests"))]
+mod tests;
 
 #[allow(clippy::undocumented_unsafe_blocks, unsafe_op_in_unsafe_fn)]
 mod skeleton {

@@ -130,10 +130,10 @@ fn rival(tree: &Tree, name: &str) -> Result<Program> {
 
 /// An arm's own model. It stays beside its recording, which is made if there is none.
 fn model(arm: Arm, name: String) -> Result<Program> {
-    let folder = cargo::workspace().join("target/lessons");
+    let folder = cargo::workspace().join("target/recording");
     let (recording, model) = (folder.join("sysdig.recording"), folder.join(&name));
     if !recording.exists() {
-        crate::run_rig("lessons sysdig")?;
+        crate::run_rig("recording sysdig")?;
     }
     let modified = |path: &Path| fs::metadata(path).and_then(|file| file.modified()).ok();
     if modified(&model) < modified(&recording) {

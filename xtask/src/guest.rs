@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use crate::cargo::Program;
 use crate::kernel::Kernel;
 use crate::tree::Tree;
-use crate::{outside, process};
+use crate::{int3, outside, process};
 
 /// Emulation does these two features slowly.
 const EMULATION: [&str; 4] = [
@@ -116,6 +116,9 @@ fn boot(
              rootfstype=virtiofs rw init=/job/init AEGIS_SYSTEMD={has_systemd} {boot_options}"
         ),
     ]);
+    if let Some(initramfs) = machine.kernel.initramfs() {
+        arguments.extend(["-initrd".into(), initramfs]);
+    }
     let qemu = tree.command(include_str!("../guest/boot.sh"), &arguments);
     see_job_through(tree, qemu, limit, console)
 }
@@ -190,5 +193,14 @@ pub fn run(tree: &Tree, machine: &Machine, programs: &[Program], command: &str) 
         machine.cpus
     );
     prepare_job(tree, programs, &command)?;
-    boot(tree, machine, &accelerator, TIME_LIMIT, Stdio::inherit)
+    let boot = || boot(tree, machine, &accelerator, TIME_LIMIT, Stdio::inherit);
+    let outcome = boot();
+    let console = fs::read(tree.path("job/console.log")).unwrap_or_default();
+    let is_race =
+        accelerator == EMULATION && int3::is_qemus_race(&String::from_utf8_lossy(&console));
+    if !is_race || tree.path("job/status").exists() {
+        return outcome;
+    }
+    println!("==> That panic is QEMU's int3 race, so the guest is booted again, once");
+    boot()
 }

@@ -5,6 +5,12 @@ use clap::ValueEnum;
 /// A kernel for the guest.
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 pub enum Kernel {
+    /// Debian 11's, which is too old for Aegis
+    #[value(name = "5.10")]
+    V5_10,
+    /// Debian 12's, the oldest that the guard is tested on
+    #[value(name = "6.1")]
+    V6_1,
     /// The first with sched_ext, built from Debian's source
     #[value(name = "6.12")]
     V6_12,
@@ -24,6 +30,17 @@ pub enum Kernel {
     BadBtf,
 }
 
+/// Where a kernel comes from.
+pub enum Origin {
+    /// The start of the name of Debian 13's package, and the rest of a version that is known to work.
+    /// Backports drops old versions, and then the newest of the series serves.
+    Package(&'static str, &'static str),
+    /// The cloud kernel of the earlier Debian with this name.
+    Release(&'static str),
+    /// Debian 13's source.
+    Source,
+}
+
 impl Kernel {
     pub fn name(self) -> String {
         let value = self.to_possible_value();
@@ -32,18 +49,18 @@ impl Kernel {
             .unwrap_or_default()
     }
 
-    /// The start of the name of Debian's package, and the rest of a version that is known to work.
-    /// Backports drops old versions, and then the newest of the series serves.
-    pub fn package(self) -> Option<(&'static str, &'static str)> {
+    pub fn origin(self) -> Origin {
         match self {
-            Self::V6_12 => None,
-            Self::V6_16 => Some(("linux-image-6.16.", "12")),
-            Self::V6_18 => Some(("linux-image-6.18.", "15")),
-            Self::V6_19 => Some(("linux-binary-6.19.", "14")),
-            Self::V7_0 => Some(("linux-binary-7.0.", "13")),
-            Self::V7_3 => Some(("linux-binary-7.3.", "4")),
-            Self::Stock => Some(("linux-image-6.12.", "107")),
-            Self::BadBtf => Some(("linux-binary-7.2.", "12")),
+            Self::V5_10 => Origin::Release("bullseye"),
+            Self::V6_1 => Origin::Release("bookworm"),
+            Self::V6_12 => Origin::Source,
+            Self::V6_16 => Origin::Package("linux-image-6.16.", "12"),
+            Self::V6_18 => Origin::Package("linux-image-6.18.", "15"),
+            Self::V6_19 => Origin::Package("linux-binary-6.19.", "14"),
+            Self::V7_0 => Origin::Package("linux-binary-7.0.", "13"),
+            Self::V7_3 => Origin::Package("linux-binary-7.3.", "4"),
+            Self::Stock => Origin::Package("linux-image-6.12.", "107"),
+            Self::BadBtf => Origin::Package("linux-binary-7.2.", "12"),
         }
     }
 
@@ -55,5 +72,10 @@ impl Kernel {
     /// Where its image is in the tree.
     pub fn image(self) -> String {
         format!("/{}/vmlinuz", self.folder())
+    }
+
+    /// Where its initramfs is in the tree, if it needs one.
+    pub fn initramfs(self) -> Option<String> {
+        matches!(self.origin(), Origin::Release(_)).then(|| format!("/{}/initramfs", self.folder()))
     }
 }

@@ -3,6 +3,7 @@
 mod bench;
 mod cargo;
 mod guest;
+mod int3;
 mod kernel;
 mod native;
 mod outside;
@@ -113,10 +114,10 @@ fn train(collector: &str) -> Result<()> {
         "set {} to the folder of a built eAudit; see CONTRIBUTING.md",
         outside::EAUDIT.variable
     );
-    run_rig(&format!("lessons {collector}"))?;
+    run_rig(&format!("recording {collector}"))?;
     let mut aegis = cargo::command(&["run", "--release", "--locked", "--bin=aegis", "--", "train"]);
     process::run(aegis.args([
-        format!("--from=target/lessons/{collector}.recording"),
+        format!("--from=target/recording/{collector}.recording"),
         format!("--output=models/{collector}.model"),
     ]))
 }

@@ -1,5 +1,6 @@
 //! Which tests run on which guest.
 
+use std::fs;
 use std::process::Command;
 
 use anyhow::{Result, ensure};
@@ -22,11 +23,14 @@ const LONG: &[&str] = &[
     "described::opensnoop_",
     "described::three_",
     "faults::",
-    "plugin_floods::l1_",
-    "plugin_floods::l6_",
+    "plugin_floods::many_processes_",
+    "plugin_floods::a_collector_that_starts_",
     "report::its_drops_",
+    "stock_kernel::auditd_",
     "two_sockets::each_",
 ];
+
+const WITHOUT_SCHED_EXT: &[&str] = &["observe::", "refusals::without_sched_ext", "stock_kernel::"];
 
 /// A guest, and the starts of the names of the tests that run on it.
 struct Session {
@@ -62,18 +66,22 @@ fn sessions() -> Vec<Session> {
         quick(
             usual,
             &[
+                "activation::",
                 "any_kernel::",
+                "auditd::",
                 "daemon::",
+                "described::",
                 "discovery::",
+                "eaudit::",
+                "faults::",
                 "feeds::",
                 "guard::",
+                "learning::",
+                "plugin::",
+                "plugin_floods::",
                 "queues::",
+                "report::",
             ],
-        ),
-        quick(usual, &["faults::", "learning::", "report::"]),
-        quick(
-            usual,
-            &["activation::", "eaudit::", "plugin::", "plugin_floods::"],
         ),
         quick(
             Machine {
@@ -82,21 +90,19 @@ fn sessions() -> Vec<Session> {
             },
             &["two_sockets::"],
         ),
-        quick(usual, &["auditd::", "described::"]),
-        quick(
-            on(Kernel::Stock),
-            &["refusals::without_sched_ext", "observe::"],
-        ),
+        quick(on(Kernel::V6_1), WITHOUT_SCHED_EXT),
+        quick(on(Kernel::V5_10), &["refusals::a_kernel_that_is_too_old"]),
         quick(on(Kernel::BadBtf), &["refusals::with_malformed_btf"]),
         quick(isolated, &["refusals::with_isolcpus"]),
+        full(on(Kernel::Stock), WITHOUT_SCHED_EXT),
         full(usual, &["cgroups::", "switch::", "demo::", "floods::"]),
-        full(usual, &["long_floods::l1_"]),
+        full(usual, &["long_floods::many_processes_"]),
         full(
             usual,
             &[
-                "long_floods::l2_",
-                "long_floods::l4_",
-                "long_floods::f6_",
+                "long_floods::sudden_bursts_",
+                "long_floods::many_threads_",
+                "long_floods::nine_thousand_",
                 "long_floods::a_kernel_thread_",
                 "long_floods::the_rules_",
             ],
@@ -105,7 +111,7 @@ fn sessions() -> Vec<Session> {
         full(
             usual,
             &[
-                "any_host::l9_",
+                "any_host::two_thousand_",
                 "consumers::",
                 "producers::",
                 "real_time::",
@@ -114,7 +120,7 @@ fn sessions() -> Vec<Session> {
         ),
         full(
             on(Kernel::V6_12),
-            &["kernel_module::", "real_time::f5_a_task_"],
+            &["kernel_module::", "real_time::a_task_"],
         ),
         full(usual, &["monitoring::", "observe::"]),
         full(
@@ -130,10 +136,10 @@ fn sessions() -> Vec<Session> {
         opt_in(EAUDIT, &["real_eaudit::"]),
         full(
             Machine { cpus: 1, ..usual },
-            &["any_kernel::", "any_host::l1_"],
+            &["any_kernel::", "any_host::many_processes_"],
         ),
-        full(Machine { cpus: 2, ..usual }, &["any_host::l1_"]),
-        full(Machine { cpus: 8, ..usual }, &["any_host::l1_"]),
+        full(Machine { cpus: 2, ..usual }, &["any_host::many_processes_"]),
+        full(Machine { cpus: 8, ..usual }, &["any_host::many_processes_"]),
     ];
     let (ends, between) = (
         [Kernel::V6_12, Kernel::V7_3],
@@ -142,7 +148,13 @@ fn sessions() -> Vec<Session> {
     sessions.extend(ends.map(|kernel| {
         full(
             on(kernel),
-            &["any_kernel::", "any_host::", "cgroups::f8_", "observe::"],
+            &[
+                "any_kernel::",
+                "any_host::",
+                "cgroups::weights_hold_through_",
+                "cgroups::limits_hold_",
+                "observe::",
+            ],
         )
     }));
     sessions.extend(between.map(|kernel| full(on(kernel), &["any_kernel::"])));
@@ -168,7 +180,7 @@ fn test_names(programs: &[Program]) -> Result<Vec<String>> {
 }
 
 fn run_on_host() -> Result<()> {
-    println!("==> This machine: unit tests, and the scheduler's decisions as BPF");
+    println!("==> This machine: unit tests, the guard, and the scheduler's decisions as BPF");
     let arguments = [
         "test",
         "--locked",
@@ -236,12 +248,12 @@ pub fn run(full: bool, filters: &[String]) -> Result<()> {
             continue;
         }
         booted += 1;
-        let command = format!(
-            "guest --test-threads=1 --nocapture --color=never --exact {}",
-            chosen.join(" ")
-        );
+        let script = include_str!("../guest/run-tests.sh");
+        let command = format!("tests='{}'\n{script}", chosen.join(" "));
         if let Err(error) = guest::run(&tree, &session.machine, &programs, &command) {
+            let tests = fs::read_to_string(tree.path("job/out/failed")).unwrap_or_default();
             failed.push(format!("{}: {error:#}", session.machine));
+            failed.extend(tests.lines().map(|test| format!("  {test}")));
         }
     }
     ensure!(booted > 0, "no test matches; some run only with --full");

@@ -12,7 +12,7 @@ use nix::fcntl::{Flock, FlockArg};
 use nix::sys::prctl::set_pdeathsig;
 use nix::sys::signal::Signal;
 
-use crate::kernel::Kernel;
+use crate::kernel::{Kernel, Origin};
 use crate::{outside, process};
 
 const DEFAULT_CACHE: &str = "/var/cache/aegis-guest";
@@ -67,24 +67,28 @@ impl Stage {
     }
 
     fn kernel(kernel: Kernel) -> Self {
-        let (how, script, package) = match kernel.package() {
-            Some(package) => (
+        let (how, script, arguments) = match kernel.origin() {
+            Origin::Package(series, patch) => (
                 "from Debian's package",
                 include_str!("../guest/fetch-kernel.sh"),
-                <[&str; 2]>::from(package).to_vec(),
+                vec![kernel.image(), series.into(), patch.into()],
             ),
-            None => (
+            Origin::Release(release) => (
+                "from an earlier Debian's package",
+                include_str!("../guest/fetch-old-kernel.sh"),
+                vec![format!("/{}", kernel.folder()), release.into()],
+            ),
+            Origin::Source => (
                 "from Debian's source (about 10 minutes)",
                 include_str!("../guest/build-kernel.sh"),
-                Vec::new(),
+                vec![kernel.image()],
             ),
         };
-        let package = package.into_iter().map(String::from);
         Self {
             name: format!("kernel-{}", kernel.name()),
             title: format!("the {} kernel, {how}", kernel.name()),
             script,
-            arguments: [kernel.image()].into_iter().chain(package).collect(),
+            arguments,
         }
     }
 

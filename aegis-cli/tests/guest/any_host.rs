@@ -1,7 +1,5 @@
 //! The real collector, on other kernels and other numbers of CPUs.
 
-use std::process::Command;
-
 use aegis_rig::{Collector, Daemon, Flood, Trial, attached_scheduler, wait_for};
 
 use crate::common::*;
@@ -36,12 +34,12 @@ fn assert_suffers_without_aegis(mut collector: Collector, flood: &Flood) {
 }
 
 #[test]
-fn l1_loses_nothing_and_no_probe_is_skipped() {
+fn many_processes_lose_nothing_and_no_probe_is_skipped() {
     let collector = Collector::sinsp().unwrap();
     let daemon = Daemon::beside(&collector).unwrap();
     let before = daemon.status().unwrap().feeds[0].recursion_misses;
     println!();
-    let status = assert_lossless(&daemon, l1(&collector));
+    let status = assert_lossless(&daemon, many_processes(&collector));
     assert!(
         before.is_some() && status.feeds[0].recursion_misses == before,
         "{before:?}, {status:#?}"
@@ -51,23 +49,27 @@ fn l1_loses_nothing_and_no_probe_is_skipped() {
 }
 
 #[test]
-fn l9_two_thousand_tasks_lose_nothing_and_a_new_shell_answers() {
+fn two_thousand_tasks_lose_nothing_and_a_new_shell_is_not_held_with_them() {
     let collector = Collector::sinsp().unwrap();
     let daemon = Daemon::beside(&collector).unwrap();
-    let tenant = Cgroup::with_own_cpu_share("tenant");
+    let (tenant, shells) = (
+        Cgroup::with_own_cpu_share("tenant"),
+        Cgroup::with_own_cpu_share("shells"),
+    );
     let mut trial = Trial::begin(&collector).unwrap();
     let flood = Flood::endless(2000)
         .start_from(tenant.command("aegis-rig"))
         .unwrap();
     let mut times = [0; 15].map(|_| {
         trial.stand_by(std::time::Duration::from_secs(2)).unwrap();
-        time_to_answer(Command::new("sh"))
+        time_to_answer(shells.command("sh"))
     });
     times.sort();
     println!(
         "\n    a new shell answered in {:.2?}, and at most {:.2?}",
         times[7], times[14]
     );
+    assert_spared("shells", "tenant", 2000);
     drop(flood);
     assert_lossless(&daemon, trial.end().unwrap());
     daemon.stop().unwrap();

@@ -93,7 +93,15 @@ fn new_tasks_start_and_are_guarded_although_the_daemons_memory_is_full_of_cache(
             let sleeper = std::thread::Builder::new().stack_size(64 << 10);
             sleeper.spawn_scoped(scope, || drop(alarm.read())).unwrap();
         }
-        println!("    spare records in use: {}", spare_records());
+        let (spare, release) = (
+            spare_records(),
+            std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap(),
+        );
+        println!("    spare records in use: {spare}");
+        let reclaims = ["6.12.", "6.16.", "6.18."]
+            .iter()
+            .any(|it| release.starts_with(it));
+        assert!(reclaims || spare > 0, "the daemon's memory was not full");
         assert_lossless(&daemon, crowd(&collector));
     });
     aegis_rig::wait_for("spare records to be freed", || {

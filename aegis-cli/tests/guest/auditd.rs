@@ -6,7 +6,7 @@ use std::process::Command;
 use aegis_rig::{Child, Daemon, NOBODY, wait_for};
 
 use crate::common::*;
-use crate::witness::*;
+use crate::logged::*;
 
 pub struct Auditd {
     child: Child,
@@ -61,7 +61,7 @@ impl Auditd {
     }
 }
 
-impl Witness for Auditd {
+impl LoggingCollector for Auditd {
     fn child(&self) -> &Child {
         &self.child
     }
@@ -155,10 +155,14 @@ fn auditd_loses_nothing_while_a_plugin_reads_its_records() {
         .0
         .stop()
         .unwrap();
+    // The control's records are among these, and auditd's own queue may lose some of either flood's.
     let copied = fs::read_to_string(copy.path())
         .unwrap()
         .matches("/file-")
-        .count();
-    println!("    the plugin got {copied} of {} opens", auditd.opens());
-    assert!(copied > 0);
+        .count() as u64;
+    assert!(
+        copied > auditd.opens() / 2,
+        "the plugin got {copied} of {} opens",
+        auditd.opens()
+    );
 }

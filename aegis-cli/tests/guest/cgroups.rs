@@ -1,4 +1,4 @@
-//! F8: `cpu.weight` and `cpu.max`, beside what the default scheduler gives.
+//! `cpu.weight` and `cpu.max`, beside what the default scheduler gives.
 
 use std::time::{Duration, Instant};
 
@@ -47,7 +47,7 @@ fn attach_after_showing(cgroups: &[&Cgroup]) -> Daemon {
 }
 
 #[test]
-fn f8_weights_hold_through_nested_cgroups_and_follow_a_change() {
+fn weights_hold_through_nested_cgroups_and_follow_a_change() {
     let [light, heavy] = ["light", "heavy"].map(Cgroup::with_own_cpu_share);
     let [one, two] = ["heavy/one", "heavy/two"].map(Cgroup::with_own_cpu_share);
     heavy.set("cpu.weight", 300);
@@ -64,7 +64,7 @@ fn f8_weights_hold_through_nested_cgroups_and_follow_a_change() {
 }
 
 #[test]
-fn f8_limits_hold_through_nested_cgroups_and_follow_a_change() {
+fn limits_hold_through_nested_cgroups_and_follow_a_change() {
     let node = Cgroup::with_own_cpu_share("node");
     let [small, rest] = ["node/small", "node/rest"].map(Cgroup::with_own_cpu_share);
     node.set("cpu.max", "150000 100000");

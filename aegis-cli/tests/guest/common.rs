@@ -13,13 +13,13 @@ use aegis_rig::{
 
 pub type Load = fn(&Collector) -> Outcome;
 
-/// L1: hundreds of processes walk a directory tree.
-pub fn l1(collector: &Collector) -> Outcome {
+/// Hundreds of processes walk a directory tree.
+pub fn many_processes(collector: &Collector) -> Outcome {
     Trial::of(collector, &Flood::of_processes(288, 2000)).unwrap()
 }
 
-/// L2: a quiet host takes a sudden burst, again and again.
-pub fn l2(collector: &Collector) -> Outcome {
+/// A quiet host takes a sudden burst, again and again.
+pub fn sudden_bursts(collector: &Collector) -> Outcome {
     let mut trial = Trial::begin(collector).unwrap();
     for _ in 0..5 {
         collector.drain().unwrap();
@@ -30,8 +30,8 @@ pub fn l2(collector: &Collector) -> Outcome {
     trial.end().unwrap()
 }
 
-/// L4: one process floods from many threads.
-pub fn l4(collector: &Collector) -> Outcome {
+/// One process floods from many threads.
+pub fn many_threads(collector: &Collector) -> Outcome {
     Trial::of(collector, &Flood::of_threads(64, 3000)).unwrap()
 }
 
@@ -156,7 +156,7 @@ pub fn json_of(output: &Output) -> serde_json::Value {
     serde_json::from_slice(&output.stdout).unwrap()
 }
 
-/// F10: `run` fails with one sentence that has the cause and the cure, and `doctor` says the same.
+/// `run` fails with one sentence that has the cause and the cure, and `doctor` says the same.
 pub fn assert_refusal(aegis: impl Fn(&[&str]) -> Command, check: &str, cause: &str, cure: &str) {
     let run = aegis(&["run"]).output().unwrap();
     let sentence = String::from_utf8(run.stderr).unwrap();
@@ -186,6 +186,26 @@ pub fn compute(prefix: &[&str]) -> Child {
     let mut child = Child::spawn(command.args(prefix).args(["aegis-rig", "compute"])).unwrap();
     child.wait_for_output("computing").unwrap();
     child
+}
+
+/// For how long the scheduler has held a cgroup's tasks, added up.
+pub fn held_s(cgroup: &str) -> f64 {
+    let client = aegis_feed::Client::connect(aegis_feed::SOCKET_PATH).unwrap();
+    let mut all = client.activity().unwrap().cgroups.into_iter();
+    all.find(|delays| delays.cgroup == format!("/{cgroup}"))
+        .map_or(0.0, |delays| delays.held_s)
+}
+
+/// The tasks of `cgroup` have together been held for a small part of what each one of a flood has.
+pub fn assert_spared(cgroup: &str, flood_cgroup: &str, flood_tasks: u32) {
+    let (spared_s, each_s) = (
+        held_s(cgroup),
+        held_s(flood_cgroup) / f64::from(flood_tasks),
+    );
+    println!(
+        "    {cgroup} was held for {spared_s:.2} s, and each task of the flood for {each_s:.2} s"
+    );
+    assert!(spared_s < each_s / 4.0);
 }
 
 /// How long a new shell takes to run a command.

@@ -1,4 +1,4 @@
-//! The field cases in which the consumer is starved, or waits for another task.
+//! Cases in which the consumer is starved, or waits for another task.
 
 use std::process::Command;
 use std::time::Instant;
@@ -30,7 +30,7 @@ fn flood(collector: &Collector) -> Outcome {
 }
 
 #[test]
-fn l7_a_consumer_outranks_its_weight_and_obeys_its_limit() {
+fn a_consumer_outranks_its_weight_and_obeys_its_limit() {
     let [pod, tenant] = ["falco", "tenant"].map(Cgroup::with_own_cpu_share);
     let collector = Collector::sinsp().unwrap();
     // As Falco's chart has it: a request of 100m, and a limit of 1000m.
@@ -61,7 +61,7 @@ fn l7_a_consumer_outranks_its_weight_and_obeys_its_limit() {
 }
 
 #[test]
-fn l12_a_critical_service_answers_beside_a_consumer_with_a_twentieth_of_a_cpu() {
+fn a_critical_service_is_not_held_with_a_flood_beside_a_consumer_with_a_twentieth_of_a_cpu() {
     let [pod, tenant, critical] = ["falco", "tenant", "critical"].map(Cgroup::with_own_cpu_share);
     let collector = Collector::sinsp().unwrap();
     let daemon = Daemon::with_config("critical_cgroups = [\"critical\"]").unwrap();
@@ -88,6 +88,7 @@ fn l12_a_critical_service_answers_beside_a_consumer_with_a_twentieth_of_a_cpu() 
         "\n    the service answered in, in seconds: {}",
         String::from_utf8_lossy(&answers.stderr).replace('\n', " ")
     );
+    assert_spared("critical", "tenant", 32);
     drop(flood);
     assert_eq!(
         assert_lossless(&daemon, trial.end().unwrap()).feeds[0].stalls,
@@ -106,12 +107,12 @@ fn l12_a_critical_service_answers_beside_a_consumer_with_a_twentieth_of_a_cpu() 
 }
 
 #[test]
-fn l8_output_through_a_pipe_loses_nothing_and_does_not_stall() {
+fn output_through_a_pipe_loses_nothing_and_does_not_stall() {
     assert_no_loss_and_no_stall(&sinsp_into("cat"), flood);
 }
 
 #[test]
-fn l11_a_flooded_logger_that_reads_the_output_loses_nothing_and_does_not_stall() {
+fn a_flooded_logger_that_reads_the_output_loses_nothing_and_does_not_stall() {
     let folder = aegis_rig::flood::open_directory().unwrap();
     let fifo = folder.path().join("log").display().to_string();
     assert!(
@@ -140,7 +141,7 @@ fn l11_a_flooded_logger_that_reads_the_output_loses_nothing_and_does_not_stall()
 }
 
 #[test]
-fn l15_threads_that_map_memory_do_not_stall_a_consumer_that_reads_their_proc_entries() {
+fn threads_that_map_memory_do_not_stall_a_consumer_that_reads_their_proc_entries() {
     let collector = Collector::standin(&["--inspects=/tmp/inspected", "--event-us=1000"]).unwrap();
     assert_no_loss_and_no_stall(&collector, |collector| {
         let trial = Trial::begin(collector).unwrap();

@@ -96,7 +96,7 @@ fn a_second_daemon_is_refused_and_the_first_runs_on() {
 }
 
 #[test]
-fn f9_another_scheduler_is_named_and_left_running() {
+fn another_scheduler_is_named_and_left_running() {
     let rival = aegis_rig::attach_rival().unwrap();
     assert_refusal(aegis, "scheduler", "`rival`", "stop it first");
     assert_eq!(attached_scheduler().as_deref(), Some("rival"));
@@ -104,7 +104,7 @@ fn f9_another_scheduler_is_named_and_left_running() {
 }
 
 #[test]
-fn f10_a_caller_without_privileges_is_told_to_be_root() {
+fn a_caller_without_privileges_is_told_to_be_root() {
     assert_refusal(
         |arguments| as_nobody(aegis(arguments)),
         "privileges",

@@ -7,16 +7,16 @@ use aegis_rig::{Child, Collector, Daemon, Flood, Trial, wait_for};
 
 use crate::auditd::Auditd;
 use crate::common::*;
-use crate::witness::*;
+use crate::logged::*;
 
 /// Debian's, from libbpf-tools.
-struct Opensnoop(Child);
+pub struct Opensnoop(Child);
 
 impl Opensnoop {
-    const CONFIG: &str = "[[collector]]\nname = 'opensnoop'\nprogram = '/usr/sbin/opensnoop-libbpf'\n\
+    pub const CONFIG: &str = "[[collector]]\nname = 'opensnoop'\nprogram = '/usr/sbin/opensnoop-libbpf'\n\
                           buffer = 'events'\nlargest_write_bytes = 1024\n";
 
-    fn start() -> Self {
+    pub fn start() -> Self {
         let mut child =
             Child::spawn(Command::new("stdbuf").args(["-oL", "opensnoop-libbpf"])).unwrap();
         // Waiting opens the file that it prints to.
@@ -36,7 +36,7 @@ impl Opensnoop {
     }
 }
 
-impl Witness for Opensnoop {
+impl LoggingCollector for Opensnoop {
     fn child(&self) -> &Child {
         &self.0
     }
@@ -141,7 +141,7 @@ fn three_collectors_at_once_lose_nothing() {
     let flood = || {
         let mut first = None;
         let load = || first = Trial::of(&sinsp, &Flood::of_processes(32, 2000)).ok();
-        let others = testimony(&[&auditd, &opensnoop], 32 * 2000, load);
+        let others = outcomes_of(&[&auditd, &opensnoop], 32 * 2000, load);
         (first.unwrap(), others)
     };
     let (first, others) = flood();

@@ -167,14 +167,14 @@ fn where_aegis_cannot_run_eaudit_runs_on_and_a_later_daemon_gets_its_feed() {
 }
 
 #[test]
-fn l10_eaudit_and_a_collector_with_the_plugin_both_lose_nothing() {
+fn eaudit_and_a_collector_with_the_plugin_both_lose_nothing() {
     let (_root, eaudit) = launch();
     let other = crate::plugin::host(&[], "{}");
     status_when("two feeds", |status| status.feeds.len() == 2).unwrap();
     assert_both_protected(&eaudit, &other, flood);
 }
 
-/// L10. It stops the daemon, for the control.
+/// It stops the daemon, for the control.
 pub fn assert_both_protected(first: &Collector, second: &Collector, load: Load) {
     let both = || {
         let trial = Trial::begin(first).unwrap();

@@ -11,7 +11,7 @@ fn flood(collector: &Collector) -> aegis_rig::Outcome {
 }
 
 #[test]
-fn f1_a_stopped_consumer_frees_producers_once_and_protection_returns() {
+fn a_stopped_consumer_frees_producers_once_and_protection_returns() {
     let collector = Collector::sinsp().unwrap();
     assert_control_loses(&collector, flood);
     let daemon = Daemon::beside(&collector).unwrap();
@@ -48,7 +48,7 @@ fn f1_a_stopped_consumer_frees_producers_once_and_protection_returns() {
 }
 
 #[test]
-fn f1_a_consumer_that_is_blocked_on_its_output_frees_producers() {
+fn a_consumer_that_is_blocked_on_its_output_frees_producers() {
     // Everything that it opens is printed, into a pipe whose reader is then stopped.
     let script = "mkfifo /tmp/output; cat /tmp/output & echo $! >/tmp/reader; \
                   exec sinsp-example -m -a -d 1048576 -f evt.type=openat -o %fd.name >/tmp/output";
@@ -80,7 +80,7 @@ fn f1_a_consumer_that_is_blocked_on_its_output_frees_producers() {
 }
 
 #[test]
-fn f3_a_killed_daemon_leaves_the_default_scheduler_and_a_restart_finds_the_collector() {
+fn a_killed_daemon_leaves_the_default_scheduler_and_a_restart_finds_the_collector() {
     let collector = Collector::sinsp().unwrap();
     let mut daemon = Daemon::beside(&collector).unwrap();
     let endless = Flood::endless(32).start().unwrap();

@@ -1,17 +1,17 @@
-//! The field cases' loads, beside the real collector. L1 is in `plugin_floods` and `long_floods`.
+//! Floods, beside the real collector. That of many processes is in `plugin_floods` and `long_floods`.
 
 use aegis_rig::Collector;
 
 use crate::common::*;
 
 #[test]
-fn l2_sudden_bursts_lose_nothing() {
-    assert_protected(&Collector::sinsp().unwrap(), 1, l2);
+fn sudden_bursts_lose_nothing() {
+    assert_protected(&Collector::sinsp().unwrap(), 1, sudden_bursts);
 }
 
 #[test]
-fn l4_many_threads_lose_nothing() {
-    let status = assert_protected(&Collector::sinsp().unwrap(), 1, l4);
+fn many_threads_lose_nothing() {
+    let status = assert_protected(&Collector::sinsp().unwrap(), 1, many_threads);
     assert!(
         status.queues.iter().any(|queue| queue.turns > 0) && status.inferences_saved > 0,
         "{status:#?}"
@@ -30,7 +30,7 @@ fn a_collector_that_starts_after_the_daemon_is_protected() {
         (feed.name.as_str(), feed.rings, feed.other_drops),
         ("sinsp-example", 4, Some(0))
     );
-    assert_lossless(&daemon, l2(&collector));
+    assert_lossless(&daemon, sudden_bursts(&collector));
     daemon.stop().unwrap();
-    assert_control_loses(&collector, l2);
+    assert_control_loses(&collector, sudden_bursts);
 }

@@ -114,10 +114,10 @@ fn at_the_red_mark_a_critical_cgroup_runs_and_an_ordinary_one_waits() {
     let service = |cgroup: &Cgroup| {
         let mut command = cgroup.command("sh");
         let script = "echo ready; read go; for i in $(seq 30); do : </dev/null; done";
-        let (gate, gatekeeper) = std::io::pipe().unwrap();
+        let (gate, opener) = std::io::pipe().unwrap();
         let mut child = Child::spawn(command.args(["-c", script]).stdin(gate)).unwrap();
         child.wait_for_output("ready").unwrap();
-        (child, gatekeeper)
+        (child, opener)
     };
     let ((mut critical_service, gate), (mut ordinary_service, other_gate)) =
         (service(&critical), service(&ordinary));

@@ -7,7 +7,7 @@ use aegis_feed::status::Status;
 use aegis_rig::{Child, Daemon, PLUGIN, status_when, wait_for};
 
 use crate::common::*;
-use crate::witness::*;
+use crate::logged::*;
 
 const OPENS: u32 = 6000;
 
@@ -74,7 +74,7 @@ impl Sysdig {
     }
 }
 
-impl Witness for Sysdig {
+impl LoggingCollector for Sysdig {
     fn child(&self) -> &Child {
         &self.0
     }

@@ -202,7 +202,7 @@ fn an_api_server_accepts_the_chart_and_its_pod_protects_a_collector_in_another_c
     let collector = collector_in_a_container();
 
     let observer = start("aegis-observe", "observing sinsp-example");
-    assert_control_loses(&collector, l4);
+    assert_control_loses(&collector, many_threads);
     assert!(stop("aegis-observe", observer).starts_with("only observing"));
 
     collector.drain().unwrap();
@@ -210,7 +210,7 @@ fn an_api_server_accepts_the_chart_and_its_pod_protects_a_collector_in_another_c
     status_when("a protected collector", Status::is_protecting).unwrap();
     let (began_ms, status) = (
         aegis_daemon::record::now_ms(),
-        assert_lossless_now(l4(&collector)),
+        assert_lossless_now(many_threads(&collector)),
     );
     let cgroup = Cgroup::new("tenant");
     let flood = aegis_rig::Flood::endless(8)

@@ -69,7 +69,7 @@ fn models_swap_in_a_flood_with_no_loss_and_a_bad_one_is_refused_by_name() {
 fn recording_explores_every_queue_and_loses_no_event() {
     let collector = Collector::standin(&[]).unwrap();
     assert_control_loses(&collector, quick_flood);
-    let record = ["train", "--record", "/tmp/lessons"];
+    let record = ["train", "--record", "/tmp/recording"];
     let rules = Daemon::with_policy("rules", &collector).unwrap();
     assert!(complaint(&record).contains("--policy learned"));
     rules.stop().unwrap();
@@ -92,7 +92,7 @@ fn recording_explores_every_queue_and_loses_no_event() {
     let Recording {
         setting,
         transitions,
-    } = Recording::read("/tmp/lessons".as_ref()).unwrap();
+    } = Recording::read("/tmp/recording".as_ref()).unwrap();
     assert_eq!(setting.waits_ns, [1_000_000, 4_000_000, 16_000_000]);
     assert!((0..4).all(|action| transitions.iter().any(|it| it.action == action)));
     // Four of these tasks outrun the consumer, so each has well over an eighth of its rate.

@@ -12,18 +12,18 @@ fn ten_runs(load: Load) {
 }
 
 #[test]
-fn l1_loses_nothing_ten_times_in_a_row() {
-    ten_runs(l1);
+fn many_processes_lose_nothing_ten_times_in_a_row() {
+    ten_runs(many_processes);
 }
 
 #[test]
-fn l2_loses_nothing_ten_times_in_a_row() {
-    ten_runs(l2);
+fn sudden_bursts_lose_nothing_ten_times_in_a_row() {
+    ten_runs(sudden_bursts);
 }
 
 #[test]
-fn l4_loses_nothing_ten_times_in_a_row() {
-    ten_runs(l4);
+fn many_threads_lose_nothing_ten_times_in_a_row() {
+    ten_runs(many_threads);
 }
 
 /// Runs `work` with a kernel's setting changed.
@@ -80,7 +80,7 @@ fn a_kernel_thread_at_nice_19_behind_a_crowd_stalls_no_grace_period() {
 }
 
 #[test]
-fn l1_for_a_minute_stalls_no_grace_period() {
+fn many_processes_for_a_minute_stall_no_grace_period() {
     let minute = |collector: &Collector| {
         let mut trial = Trial::begin(collector).unwrap();
         let flood = Flood::endless(288).start().unwrap();
@@ -97,7 +97,7 @@ fn l1_for_a_minute_stalls_no_grace_period() {
 }
 
 #[test]
-fn f6_nine_thousand_threads_on_one_cpu_all_run_and_eject_nothing() {
+fn nine_thousand_threads_on_one_cpu_all_run_and_eject_nothing() {
     let daemon = aegis_rig::Daemon::start().unwrap();
     let mut taskset = std::process::Command::new("taskset");
     taskset.args(["-c", "1", "aegis-rig", "compute", "--threads=9000"]);
@@ -113,7 +113,7 @@ fn f6_nine_thousand_threads_on_one_cpu_all_run_and_eject_nothing() {
 #[test]
 fn the_rules_policy_loses_nothing_either() {
     let collector = Collector::sinsp().unwrap();
-    for load in [l1, l2, l4] {
+    for load in [many_processes, sudden_bursts, many_threads] {
         assert_control_loses(&collector, load);
         let daemon = aegis_rig::Daemon::with_policy("rules", &collector).unwrap();
         assert_lossless(&daemon, load(&collector));

@@ -1,4 +1,4 @@
-//! Tests that attach the scheduler. `cargo xtask test` runs each module in a guest that suits it
+//! Tests that need a guest. `cargo xtask test` runs each module in a guest that suits it
 //! (`xtask/src/suite.rs`), one test at a time.
 
 mod activation;
@@ -21,6 +21,7 @@ mod guard;
 mod kernel_module;
 mod kubernetes;
 mod learning;
+mod logged;
 mod long_floods;
 mod monitoring;
 mod observe;
@@ -37,7 +38,7 @@ mod real_time;
 mod recovery;
 mod refusals;
 mod report;
+mod stock_kernel;
 mod switch;
 mod training;
 mod two_sockets;
-mod witness;

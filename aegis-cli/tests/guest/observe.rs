@@ -9,8 +9,10 @@ use nix::sys::signal::Signal;
 
 use crate::common::*;
 
-fn start(mode: &str) -> Child {
-    let mut daemon = Child::spawn(&mut aegis(&["run", mode, "--metrics=127.0.0.1:9464"])).unwrap();
+/// Returns once it is healthy.
+pub fn start(flags: &[&str]) -> Child {
+    let mut command = aegis(&["run", "--metrics=127.0.0.1:9464"]);
+    let mut daemon = Child::spawn(command.args(flags)).unwrap();
     aegis_rig::wait_for("a healthy daemon", || {
         anyhow::ensure!(daemon.is_running()?, daemon.output()?);
         let mut curl = command_of(["curl", "-sf", "http://127.0.0.1:9464/healthz"]);
@@ -20,20 +22,21 @@ fn start(mode: &str) -> Child {
     daemon
 }
 
-fn stop(mut daemon: Child) -> String {
+/// Returns its log.
+pub fn stop(mut daemon: Child) -> String {
     daemon.signal(Signal::SIGTERM).unwrap();
     daemon.finish().unwrap();
     assert!(pins().is_empty());
     daemon.output().unwrap()
 }
 
-#[test]
-fn an_observer_holds_nobody_and_reports_the_fill_the_drops_and_who_floods() {
-    let collector = Collector::standin(&[]).unwrap();
-    let daemon = start("--mode=observe");
+/// An observer finds the collector and holds nobody. Its status and its report have the flood, and
+/// exactly the drops that the collector has counted.
+pub fn assert_observed(collector: &Collector) {
+    let daemon = start(&["--mode=observe"]);
     let found = status_when("the feed", |status| !status.feeds.is_empty()).unwrap();
     let (began_ms, before) = (now_ms(), collector.counts().unwrap());
-    let flood = Flood::endless(8).start().unwrap();
+    let flood = Flood::endless(32).start().unwrap();
     let pids = flood.group().unwrap();
     let status = status_when("the flood", |status| {
         let is_named = status
@@ -63,9 +66,15 @@ fn an_observer_holds_nobody_and_reports_the_fill_the_drops_and_who_floods() {
         (4, &drops.into(), &"observing".into()),
         "{report:#}"
     );
+    let flood = &report["floods"][0];
+    let named = flood["producers"][0]["pid"].as_u64().unwrap() as u32;
     assert!(
-        report["floods"][0]["held_s"].is_null() && report["floods"][0]["producers"][0].is_object()
+        flood["held_s"].is_null() && pids.contains(&named),
+        "{report:#}"
     );
+    let total = collector.counts().unwrap().drops;
+    status_when("every drop", |status| status.feeds[0].drops == Some(total)).unwrap();
+    println!("\n    {drops} events were dropped, by both counts");
     let log = stop(daemon);
     assert!(
         log.contains("only observing") && !log.contains("protecting") && !log.contains("slowing"),
@@ -74,8 +83,13 @@ fn an_observer_holds_nobody_and_reports_the_fill_the_drops_and_who_floods() {
 }
 
 #[test]
+fn an_observer_holds_nobody_and_reports_the_fill_the_drops_and_who_floods() {
+    assert_observed(&Collector::standin(&[]).unwrap());
+}
+
+#[test]
 fn auto_attaches_where_it_can_and_elsewhere_observes_says_why_and_is_ready() {
-    let daemon = start("--mode=auto");
+    let daemon = start(&["--mode=auto"]);
     let (code, body) = http_get(9464, "/readyz");
     let has_sched_ext = fs::exists("/sys/kernel/sched_ext").unwrap();
     assert_eq!((code, attached_scheduler().is_some()), (200, has_sched_ext));

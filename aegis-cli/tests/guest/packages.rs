@@ -97,7 +97,7 @@ fn the_deb_protects_a_confined_collector_and_an_upgrade_in_a_flood_is_a_gap_of_i
     collector.prints_canaries = true;
     protecting();
     println!();
-    let status = assert_lossless_now(l1(&collector));
+    let status = assert_lossless_now(many_processes(&collector));
     assert_eq!(
         status.flood.unwrap().producer.cgroup.unwrap(),
         "/system.slice/job.service"
@@ -163,7 +163,7 @@ fn the_deb_protects_a_confined_collector_and_an_upgrade_in_a_flood_is_a_gap_of_i
     );
     shell("dpkg --remove aegis-sched");
     assert_gone();
-    assert_control_loses(&collector, l4);
+    assert_control_loses(&collector, many_threads);
 }
 
 #[test]

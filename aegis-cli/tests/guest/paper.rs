@@ -3,7 +3,8 @@
 use std::fs;
 
 use aegis_daemon::calibration;
-use aegis_rig::{Collector, Daemon, Flood, PAPER_RING_BYTES, Trial};
+use aegis_feed::status::Status;
+use aegis_rig::{Collector, Daemon, Flood, PAPER_RING_BYTES, Trial, wait_for};
 
 use crate::common::*;
 use crate::features::record_of;
@@ -11,7 +12,7 @@ use crate::features::record_of;
 #[test]
 fn after_calibration_the_shipped_model_loses_nothing_with_no_guard() {
     let collector = Collector::sinsp_shaped(PAPER_RING_BYTES, 0).unwrap();
-    for load in [l1, l4] {
+    for load in [many_processes, many_threads] {
         assert_control_loses(&collector, load);
     }
     let daemon = Daemon::with_policy("paper", &collector).unwrap();
@@ -24,19 +25,31 @@ fn after_calibration_the_shipped_model_loses_nothing_with_no_guard() {
     daemon.stop().unwrap();
 
     let daemon = Daemon::with_policy("paper", &collector).unwrap();
-    for load in [l1, l4] {
+    let mut last_turns = 0;
+    for load in [many_processes, many_threads] {
         let status = assert_lossless(&daemon, load(&collector));
         assert_eq!(status.queues[2].wait_ns, calibrated.queues[2].wait_ns);
+        // With no guard and no early turn, it is the network's answers that have slowed the flood.
+        let turns: u64 = status.queues.iter().map(|queue| queue.turns).sum();
+        assert!(status.inferences > 0 && turns > std::mem::replace(&mut last_turns, turns));
         assert_eq!((status.holds, status.early_turns), (0, 0));
     }
 
     let (task, flood) = (compute(&[]), Flood::endless(64).start().unwrap());
+    // Until the network has been asked about a task, its action is 0 too.
+    let action_of = |pid: u32| {
+        let learner = record_of(&daemon, pid)["learner"].take();
+        (learner["is_open"] == true).then(|| learner["behaviour"]["action"].as_u64().unwrap())
+    };
+    let flooder = flood.group().unwrap()[0];
+    wait_for("the flood to be slowed", || {
+        Ok(action_of(flooder).filter(|&action| action > 0))
+    })
+    .unwrap();
+    wait_for("an answer for the other task", || Ok(action_of(task.pid()))).unwrap();
     for _ in 0..20 {
         std::thread::sleep(std::time::Duration::from_millis(200));
-        assert_eq!(
-            record_of(&daemon, task.pid())["learner"]["behaviour"]["action"],
-            0
-        );
+        assert_eq!(action_of(task.pid()), Some(0));
     }
     drop((task, flood));
     daemon.stop().unwrap();
@@ -55,7 +68,8 @@ fn after_calibration_the_shipped_model_loses_nothing_with_no_guard() {
 #[test]
 fn a_calibration_that_is_killed_or_torn_changes_nothing() {
     assert!(complaint(&["calibrate"]).contains("not running"));
-    fs::write(calibration::PATH, "{\"version\": 1, \"coll").unwrap();
+    let torn = "{\"version\": 1, \"coll";
+    fs::write(calibration::PATH, torn).unwrap();
     let daemon = Daemon::start().unwrap();
     assert!(complaint(&["calibrate"]).contains("no collector"));
 
@@ -63,21 +77,20 @@ fn a_calibration_that_is_killed_or_torn_changes_nothing() {
     daemon
         .feed_when(&collector, aegis_feed::status::Health::Healthy)
         .unwrap();
-    let is_usual = |status: &aegis_feed::status::Status| status.queues[0].wait_ns == 1_000_000;
+    let waits = |status: &Status| Vec::from_iter(status.queues.iter().map(|queue| queue.wait_ns));
+    let usual = [1_000_000, 4_000_000, 16_000_000];
+    assert_eq!(waits(&daemon.status().unwrap()), usual);
     let calibration = aegis_rig::Child::spawn(&mut aegis(&["calibrate"])).unwrap();
     daemon
         .status_when("a trial", |status| {
-            !is_usual(status) && status.queues[0].turns > 0
+            waits(status) != usual && status.queues[0].turns > 0
         })
         .unwrap();
     drop(calibration);
-    assert_eq!(
-        daemon
-            .status_when("the usual wait", is_usual)
-            .unwrap()
-            .waits_from,
-        "default"
-    );
+    daemon
+        .status_when("the usual waits", |status| waits(status) == usual)
+        .unwrap();
+    assert_eq!(fs::read_to_string(calibration::PATH).unwrap(), torn);
     assert!(
         daemon
             .stop()

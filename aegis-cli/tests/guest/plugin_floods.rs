@@ -32,11 +32,11 @@ fn assert_names_the_flood(collector: &mut Collector, cgroup: &str) {
 }
 
 #[test]
-fn l1_loses_nothing_with_the_plugin_alone_and_the_flood_is_an_event() {
+fn many_processes_lose_nothing_with_the_plugin_alone_and_the_flood_is_an_event() {
     assert_eq!(attached_scheduler(), None);
     let mut collector = sinsp(&[]);
     println!();
-    assert_lossless_now(l1(&collector));
+    assert_lossless_now(many_processes(&collector));
     assert_names_the_flood(&mut collector, "/");
     collector.child.wait_for_output("aegis_flood_end").unwrap();
     assert_eq!(lines_with(&collector.child, "aegis_unprotected"), [""; 0]);
@@ -46,11 +46,11 @@ fn l1_loses_nothing_with_the_plugin_alone_and_the_flood_is_an_event() {
         .child
         .wait_for_output("aegis_unprotected")
         .unwrap();
-    assert_control_loses(&collector, l1);
+    assert_control_loses(&collector, many_processes);
 }
 
 #[test]
-fn l6_a_collector_that_starts_in_a_flood_loses_nothing_and_earlier_drops_are_told_apart() {
+fn a_collector_that_starts_in_a_flood_loses_nothing_and_earlier_drops_are_told_apart() {
     // As under systemd. Among 288 equals, the collector would take half an hour to load its probes.
     let tenant = Cgroup::with_own_cpu_share("tenant");
     let _flood = Flood::endless(288)
@@ -73,7 +73,7 @@ fn l6_a_collector_that_starts_in_a_flood_loses_nothing_and_earlier_drops_are_tol
 }
 
 #[test]
-fn f11_a_collector_in_a_container_with_no_kernel_config_is_protected() {
+fn a_collector_in_a_container_with_no_kernel_config_is_protected() {
     let daemon = Daemon::with_flags(&["--no-discover"]).unwrap();
     // As in Falco's pod, the host's processes are under /host/proc, and the socket is mounted in.
     let script = "mount -t tmpfs none /boot && mkdir -p /tmp/host/proc && mount --bind /proc /tmp/host/proc && \

@@ -1,4 +1,4 @@
-//! The field cases in which the producers are unusual.
+//! Cases in which the producers are unusual.
 
 use std::process::Command;
 use std::time::Duration;
@@ -19,7 +19,7 @@ fn ignored_calls() -> Child {
 }
 
 #[test]
-fn l3_thousands_of_short_lived_processes_lose_nothing() {
+fn thousands_of_short_lived_processes_lose_nothing() {
     let flood = Flood {
         work: Work::Spawn,
         ..Flood::of_processes(400, 6)
@@ -30,7 +30,7 @@ fn l3_thousands_of_short_lived_processes_lose_nothing() {
 }
 
 #[test]
-fn l5_a_thousand_events_to_a_call_lose_nothing() {
+fn a_thousand_events_to_a_call_lose_nothing() {
     let collector =
         Collector::standin(&["--events-in-call=1024", "--event-bytes=120", "--event-us=2"])
             .unwrap();
@@ -40,7 +40,7 @@ fn l5_a_thousand_events_to_a_call_lose_nothing() {
 }
 
 #[test]
-fn l13_more_tasks_than_the_limit_eject_nothing_and_the_loss_is_reported() {
+fn more_tasks_than_the_limit_eject_nothing_and_the_loss_is_reported() {
     // The limit for this consumer is 50 tasks.
     let collector = Collector::standin(&["--event-bytes=4088", "--event-us=20000"]).unwrap();
     let daemon = Daemon::beside(&collector).unwrap();
@@ -64,7 +64,7 @@ fn l13_more_tasks_than_the_limit_eject_nothing_and_the_loss_is_reported() {
 }
 
 #[test]
-fn l14_a_task_whose_calls_are_ignored_is_neither_blamed_nor_named_on_a_shared_ring() {
+fn a_task_whose_calls_are_ignored_is_neither_blamed_nor_named_on_a_shared_ring() {
     let collector = Collector::standin(&["--sharers=2"]).unwrap();
     assert_control_loses(&collector, quick_flood);
     let database = ignored_calls();
@@ -91,7 +91,7 @@ fn l14_a_task_whose_calls_are_ignored_is_neither_blamed_nor_named_on_a_shared_ri
 }
 
 #[test]
-fn f2_drops_that_are_not_a_full_ring_are_reported_apart_and_hold_nobody() {
+fn drops_that_are_not_a_full_ring_are_reported_apart_and_hold_nobody() {
     let collector = Collector::standin(&["--rejects"]).unwrap();
     let (daemon, _calls) = (Daemon::beside(&collector).unwrap(), ignored_calls());
     let status = daemon
@@ -111,7 +111,7 @@ fn f2_drops_that_are_not_a_full_ring_are_reported_apart_and_hold_nobody() {
 }
 
 #[test]
-fn f6_changes_of_affinity_and_class_eject_nothing() {
+fn changes_of_affinity_and_class_eject_nothing() {
     let daemon = Daemon::start().unwrap();
     let mut stress = Command::new("stress-ng");
     stress.args([
@@ -129,7 +129,7 @@ fn f6_changes_of_affinity_and_class_eject_nothing() {
 }
 
 #[test]
-fn f7_a_cpu_goes_although_tasks_that_are_bound_to_it_are_waiting() {
+fn a_cpu_goes_although_tasks_that_are_bound_to_it_are_waiting() {
     let daemon = Daemon::start().unwrap();
     let limited = Cgroup::with_own_cpu_share("limited");
     let tasks = [0; 6].map(|_| compute(&["taskset", "-c", "2"]));
@@ -140,7 +140,7 @@ fn f7_a_cpu_goes_although_tasks_that_are_bound_to_it_are_waiting() {
 }
 
 #[test]
-fn f7_a_cpu_goes_although_other_cpus_take_its_last_waiting_tasks() {
+fn a_cpu_goes_although_other_cpus_take_its_last_waiting_tasks() {
     let daemon = Daemon::start().unwrap();
     let tenant = Cgroup::with_own_cpu_share("tenant");
     let _crowd = tenant.compute(600).unwrap();

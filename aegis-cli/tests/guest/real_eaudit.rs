@@ -59,7 +59,7 @@ fn sixty_four_processes_lose_no_byte_alone_or_beside_sinsp_example() {
     );
     fs::remove_file("/tmp/protected.cap").unwrap();
 
-    // It takes minutes to start, so the control is also L10's eAudit.
+    // It takes minutes to start, so the control is also the eAudit beside `sinsp-example`.
     let (mut eaudit, sinsp) = (launch(), crate::plugin_floods::sinsp(&[]));
     crate::eaudit::assert_both_protected(&eaudit, &sinsp, flood);
     drop(sinsp);

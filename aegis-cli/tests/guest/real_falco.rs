@@ -71,11 +71,11 @@ fn start(flags: &[&str]) -> Collector {
 }
 
 #[test]
-fn l1_loses_nothing_ten_times_in_a_row_and_an_alert_names_the_process() {
+fn many_processes_lose_nothing_ten_times_in_a_row_and_an_alert_names_the_process() {
     let mut collector = start(&[]);
     println!("\n    {}", lines_with(&collector.child, "Falco version")[0]);
     for _ in 0..10 {
-        assert_lossless_now(l1(&collector));
+        assert_lossless_now(many_processes(&collector));
     }
     assert_eq!(collector.counts().unwrap().drops, 0);
     let alert = "Aegis is slowing a flood of system calls | process=aegis-rig proc_exepath=/job/bin/aegis-rig";
@@ -91,11 +91,11 @@ fn l1_loses_nothing_ten_times_in_a_row_and_an_alert_names_the_process() {
         .child
         .wait_for_output("Falco is not protected from floods")
         .unwrap();
-    assert_control_loses(&collector, l1);
+    assert_control_loses(&collector, many_processes);
 }
 
 #[test]
-fn l6_a_reload_in_the_middle_of_a_flood_loses_nothing_and_leaks_nothing() {
+fn a_reload_in_the_middle_of_a_flood_loses_nothing_and_leaks_nothing() {
     let mut collector = start(&[]);
     let _flood = Flood::endless(288).start().unwrap();
     status_when("the flood", |status| status.floods > 0).unwrap();

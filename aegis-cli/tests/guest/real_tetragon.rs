@@ -6,7 +6,7 @@ use std::process::Command;
 use aegis_rig::{Child, Daemon};
 
 use crate::common::assert_lossless;
-use crate::witness::*;
+use crate::logged::*;
 
 const POLICY: &str = "
 apiVersion: cilium.io/v1alpha1
@@ -57,7 +57,7 @@ impl Tetragon {
     }
 }
 
-impl Witness for Tetragon {
+impl LoggingCollector for Tetragon {
     fn child(&self) -> &Child {
         &self.child
     }

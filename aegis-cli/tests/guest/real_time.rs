@@ -1,4 +1,4 @@
-//! F5: real-time tasks, which run above the scheduler.
+//! Real-time tasks, which run above the scheduler.
 
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -12,7 +12,7 @@ use nix::unistd::Pid;
 use crate::common::*;
 
 #[test]
-fn f5_a_real_time_hog_strands_nobody_and_a_real_time_flood_is_named() {
+fn a_real_time_hog_leaves_no_task_stuck_and_a_real_time_flood_is_named() {
     let collector = Collector::standin(&[]).unwrap();
     assert_control_loses(&collector, quick_flood);
     let daemon = Daemon::beside(&collector).unwrap();
@@ -54,14 +54,14 @@ fn hog_until_all_wake(wakes: &[AtomicU64], longest: Duration) -> bool {
 }
 
 #[test]
-fn f5_a_task_that_is_given_an_idle_cpu_just_as_a_hog_takes_it_is_freed() {
+fn a_task_that_is_given_an_idle_cpu_just_as_a_hog_takes_it_is_freed() {
     let daemon = Daemon::start().unwrap();
     let (wakes, is_over) = ([0; 8].map(AtomicU64::new), AtomicBool::new(false));
     let hog = || {
         let mut cpu = CpuSet::new();
         cpu.set(2)?;
         sched_setaffinity(Pid::from_raw(0), &cpu)?;
-        // The control: while the daemon is stopped, the hog comes and goes until it strands a task.
+        // The control: while the daemon is stopped, the hog comes and goes until a task is stuck.
         daemon.child.signal(Signal::SIGSTOP)?;
         let arrivals = (1..5000).find(|_| {
             std::thread::sleep(Duration::from_millis(10));
@@ -88,8 +88,8 @@ fn f5_a_task_that_is_given_an_idle_cpu_just_as_a_hog_takes_it_is_freed() {
         outcome
     });
     let (arrivals, is_freed) = outcome.unwrap();
-    let arrivals = arrivals.expect("the control stranded no task");
-    println!("\n    stranded at the hog's arrival number {arrivals}");
+    let arrivals = arrivals.expect("no task was stuck in the control");
+    println!("\n    stuck at the hog's arrival number {arrivals}");
     assert!(is_freed);
     daemon.stop().unwrap();
 }

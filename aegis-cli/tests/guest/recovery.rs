@@ -1,11 +1,11 @@
-//! F4: the kernel ejects the scheduler. Each time takes its watchdog over half a minute.
+//! The kernel ejects the scheduler. Each time takes its watchdog over half a minute.
 
 use aegis_rig::{Collector, Daemon, attached_scheduler};
 
 use crate::common::*;
 
 #[test]
-fn f4_an_ejection_is_logged_kept_and_recovered_from_and_the_third_is_the_last() {
+fn an_ejection_is_logged_kept_and_recovered_from_and_the_third_is_the_last() {
     let collector = Collector::standin(&[]).unwrap();
     let daemon = Daemon::beside(&collector).unwrap();
     for count in 1..=3 {

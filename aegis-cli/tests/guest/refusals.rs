@@ -1,4 +1,4 @@
-//! F10: kernels on which Aegis cannot run. Each test has a guest of its own.
+//! Kernels on which Aegis cannot run. Each test has a guest of its own.
 
 use aegis_rig::Collector;
 
@@ -20,6 +20,18 @@ fn assert_refusal_beside_a_collector(check: &str, cause: &str, cure: &str) {
 #[test]
 fn without_sched_ext_the_cure_is_backports() {
     assert_refusal_beside_a_collector("sched_ext", "has no sched_ext", "trixie-backports");
+}
+
+#[test]
+fn a_kernel_that_is_too_old_is_refused_in_one_sentence_in_every_mode() {
+    let (cause, cure) = (
+        "this kernel (5.10.",
+        "is too old; Aegis needs Linux 5.15 or later",
+    );
+    assert_refusal(aegis, "kernel", cause, cure);
+    for mode in ["--mode=observe", "--mode=auto"] {
+        assert_eq!(complaint(&["run", mode]), complaint(&["run"]));
+    }
 }
 
 #[test]

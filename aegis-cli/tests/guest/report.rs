@@ -47,7 +47,7 @@ fn its_drops_are_the_collectors_own_through_a_stall_a_kill_and_an_unprotected_fl
         Ok(aegis_rig::attached_scheduler().is_none().then_some(()))
     })
     .unwrap();
-    assert_control_loses(&collector, l4);
+    assert_control_loses(&collector, many_threads);
     let restarted_ms = now_ms();
     let daemon = Daemon::beside(&collector).unwrap();
 

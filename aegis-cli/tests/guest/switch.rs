@@ -1,4 +1,4 @@
-//! The operator's switch (F14), and what starts a daemon again.
+//! The operator's switch, and what starts a daemon again.
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
@@ -15,7 +15,7 @@ fn switch(position: &str) {
 }
 
 #[test]
-fn f14_off_detaches_past_a_stuck_daemon_and_lasts_through_the_plugin_until_on() {
+fn off_detaches_past_a_stuck_daemon_and_lasts_through_the_plugin_until_on() {
     let collector = Collector::standin(&[]).unwrap();
     let (mut daemon, flood) = (
         Daemon::beside(&collector).unwrap(),
@@ -53,7 +53,7 @@ fn f14_off_detaches_past_a_stuck_daemon_and_lasts_through_the_plugin_until_on() 
 }
 
 #[test]
-fn f14_sysrq_s_is_the_same_switch() {
+fn sysrq_s_is_the_same_switch() {
     let collector = Collector::standin(&[]).unwrap();
     let (daemon, flood) = (
         Daemon::beside(&collector).unwrap(),

@@ -11,7 +11,7 @@ use crate::common::*;
 
 #[test]
 fn each_socket_has_its_own_queues_and_a_flood_loses_nothing() {
-    let status = assert_protected(&Collector::sinsp().unwrap(), 1, l4);
+    let status = assert_protected(&Collector::sinsp().unwrap(), 1, many_threads);
     let cpus: Vec<_> = status
         .domains
         .iter()

@@ -54,9 +54,9 @@ pub struct Epoch {
 pub struct Training<'a> {
     recording: &'a Recording,
     origin: Origin,
-    lessons: Vec<Transition>,
+    training_set: Vec<Transition>,
     /// How many of them have entered the memory.
-    taught: usize,
+    replayed: usize,
     fitted: Vec<Features>,
     held_out: Vec<Features>,
     replay: Replay,
@@ -88,12 +88,12 @@ impl<'a> Training<'a> {
             return Err(TooShort(all.len()));
         }
         let held_out: Vec<_> = all.iter().step_by(HELD_OUT_ONE_IN).copied().collect();
-        let lessons: Vec<_> = all
+        let training_set: Vec<_> = all
             .chunks(HELD_OUT_ONE_IN)
             .flat_map(|chunk| &chunk[1..])
             .copied()
             .collect();
-        let fitted = sample_states(&lessons);
+        let fitted = sample_states(&training_set);
         Ok(Self {
             origin: Origin {
                 release: env!("CARGO_PKG_VERSION").into(),
@@ -103,8 +103,8 @@ impl<'a> Training<'a> {
                 ..Origin::default()
             },
             recording,
-            lessons,
-            taught: 0,
+            training_set,
+            replayed: 0,
             fitted,
             held_out: sample_states(&held_out),
             replay: Replay::default(),
@@ -121,14 +121,15 @@ impl<'a> Training<'a> {
 
     /// A recording that does not fit in the memory passes through it, again and again.
     fn refill_memory(&mut self) {
-        let count = match self.lessons.len() <= replay::CAPACITY {
-            true => self.lessons.len() - self.taught,
+        let count = match self.training_set.len() <= replay::CAPACITY {
+            true => self.training_set.len() - self.replayed,
             false => replay::CAPACITY / 2,
         };
-        for at in self.taught..self.taught + count {
-            self.replay.push(self.lessons[at % self.lessons.len()]);
+        for at in self.replayed..self.replayed + count {
+            self.replay
+                .push(self.training_set[at % self.training_set.len()]);
         }
-        self.taught += count;
+        self.replayed += count;
     }
 }
 

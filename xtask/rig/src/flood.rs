@@ -134,17 +134,17 @@ impl Flood {
     /// Is the flood. Its processes all start at one moment.
     pub fn run(&self) -> Result<()> {
         in_guest()?;
-        let (mut gate, gatekeeper) = io::pipe()?;
+        let (mut gate, opener) = io::pipe()?;
         for process in 0..self.processes {
             // SAFETY: this process has one thread, so the child may do anything that it could.
             if let ForkResult::Child = unsafe { fork() }? {
-                drop(gatekeeper);
+                drop(opener);
                 gate.read_to_end(&mut Vec::new())?;
                 return self.run_process(process);
             }
         }
         println!("flooding");
-        drop(gatekeeper);
+        drop(opener);
         for _ in 0..self.processes {
             let status = wait()?;
             ensure!(

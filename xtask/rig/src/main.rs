@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use aegis_rig::standin::Standin;
 use aegis_rig::standin_eaudit::StandinEaudit;
 use aegis_rig::{
-    Flood, bench, costs, demo, lessons, logger, paper, policies, soak, sustained, worst_case,
+    Flood, bench, costs, demo, logger, paper, policies, recording, soak, sustained, worst_case,
 };
 use anyhow::Result;
 use clap::Parser;
@@ -53,7 +53,7 @@ enum Program {
     /// Compare the shipped model with constant ones under `paper`, and write the figures in a directory
     Paper { out: PathBuf },
     /// Record what a shipped model is trained on, in a directory
-    Lessons { collector: String, out: PathBuf },
+    Recording { collector: String, out: PathBuf },
 }
 
 fn main() -> Result<()> {
@@ -82,6 +82,6 @@ fn main() -> Result<()> {
         Program::Latency { load } => bench::latency::run(load),
         Program::Policies { out } => policies::run(&out),
         Program::Paper { out } => paper::run(&out),
-        Program::Lessons { collector, out } => lessons::record(&collector, &out),
+        Program::Recording { collector, out } => recording::record(&collector, &out),
     }
 }

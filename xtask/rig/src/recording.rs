@@ -70,7 +70,7 @@ pub fn record(name: &str, out: &Path) -> Result<()> {
     // Its short turns would slow eAudit's compiler.
     switch("off")?;
     let collector = match name {
-        "eaudit" => Collector::eaudit("/tmp/lessons.cap")?,
+        "eaudit" => Collector::eaudit("/tmp/recording.cap")?,
         _ => Collector::sinsp()?,
     };
     switch("on")?;

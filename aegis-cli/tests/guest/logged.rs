@@ -7,7 +7,7 @@ use aegis_rig::{Child, Counts, Daemon, Flood, Outcome, attached_scheduler, wait_
 
 use crate::common::assert_lossless;
 
-pub trait Witness {
+pub trait LoggingCollector {
     fn child(&self) -> &Child;
 
     /// Its own count.
@@ -23,42 +23,47 @@ pub trait Witness {
 }
 
 /// Runs `load`, which opens so many files, and says what each collector made of it.
-pub fn testimony(witnesses: &[&dyn Witness], opens: u64, load: impl FnOnce()) -> Vec<Outcome> {
+pub fn outcomes_of(
+    collectors: &[&dyn LoggingCollector],
+    opens: u64,
+    load: impl FnOnce(),
+) -> Vec<Outcome> {
     // The first flood plants the tree of files, which opens each.
     Flood::of_processes(1, 0).start().unwrap().finish().unwrap();
     std::thread::sleep(Duration::from_secs(1));
-    let before: Vec<_> = witnesses
+    let before: Vec<_> = collectors
         .iter()
         .map(|one| (one.opens(), one.drops()))
         .collect();
     let began = std::time::Instant::now();
     load();
-    let outcome = |(witness, (opens_before, drops_before)): (&&dyn Witness, (u64, u64))| {
-        let mut last = None;
-        let events = wait_for("the collector to print all that it has", || {
-            let seen = witness.opens() - opens_before;
-            if seen >= opens || last.replace(seen) == Some(seen) {
-                return Ok(Some(seen));
+    let outcome =
+        |(collector, (opens_before, drops_before)): (&&dyn LoggingCollector, (u64, u64))| {
+            let mut last = None;
+            let events = wait_for("the collector to print all that it has", || {
+                let seen = collector.opens() - opens_before;
+                if seen >= opens || last.replace(seen) == Some(seen) {
+                    return Ok(Some(seen));
+                }
+                std::thread::sleep(Duration::from_secs(3));
+                Ok(None)
+            });
+            let (seen, drops) = (events.unwrap(), collector.drops() - drops_before);
+            Outcome {
+                counts: Counts {
+                    events: seen + drops,
+                    drops,
+                },
+                canaries: opens as usize,
+                missing: opens.abs_diff(seen) as usize,
+                time: began.elapsed(),
             }
-            std::thread::sleep(Duration::from_secs(3));
-            Ok(None)
-        });
-        let (seen, drops) = (events.unwrap(), witness.drops() - drops_before);
-        Outcome {
-            counts: Counts {
-                events: seen + drops,
-                drops,
-            },
-            canaries: opens as usize,
-            missing: opens.abs_diff(seen) as usize,
-            time: began.elapsed(),
-        }
-    };
-    witnesses.iter().zip(before).map(outcome).collect()
+        };
+    collectors.iter().zip(before).map(outcome).collect()
 }
 
 /// 32 processes each open so many files.
-pub fn flood_of(witness: &dyn Witness, opens: u32) -> Outcome {
+pub fn flood_of(collector: &dyn LoggingCollector, opens: u32) -> Outcome {
     let flood = || {
         Flood::of_processes(32, opens)
             .start()
@@ -66,7 +71,7 @@ pub fn flood_of(witness: &dyn Witness, opens: u32) -> Outcome {
             .finish()
             .unwrap()
     };
-    testimony(&[witness], 32 * u64::from(opens), flood)[0]
+    outcomes_of(&[collector], 32 * u64::from(opens), flood)[0]
 }
 
 pub fn assert_lost(outcome: Outcome) {
@@ -79,9 +84,11 @@ pub fn assert_lost(outcome: Outcome) {
 }
 
 /// Waits for its feed to be healthy, and to have numbers.
-pub fn feed_of(daemon: &Daemon, witness: &dyn Witness) -> FeedStatus {
+pub fn feed_of(daemon: &Daemon, collector: &dyn LoggingCollector) -> FeedStatus {
     let is_it = |feed: &FeedStatus| {
-        feed.pid == witness.child().pid() && feed.health == Health::Healthy && feed.drops.is_some()
+        feed.pid == collector.child().pid()
+            && feed.health == Health::Healthy
+            && feed.drops.is_some()
     };
     let status = daemon.status_when("its feed", |status| status.feeds.iter().any(is_it));
     status.unwrap().feeds.into_iter().find(is_it).unwrap()
@@ -90,14 +97,14 @@ pub fn feed_of(daemon: &Daemon, witness: &dyn Witness) -> FeedStatus {
 /// The flood loses events under the default scheduler, and none once a daemon has found the
 /// collector. Returns the daemon, and the feed as it was found.
 pub fn assert_found_and_protected(
-    witness: &dyn Witness,
+    collector: &dyn LoggingCollector,
     opens: u32,
     config: &str,
 ) -> (Daemon, FeedStatus) {
-    assert_lost(flood_of(witness, opens));
+    assert_lost(flood_of(collector, opens));
     let daemon = Daemon::with_config(config).unwrap();
-    let feed = feed_of(&daemon, witness);
-    let status = assert_lossless(&daemon, flood_of(witness, opens));
+    let feed = feed_of(&daemon, collector);
+    let status = assert_lossless(&daemon, flood_of(collector, opens));
     let after = status.feeds.iter().find(|one| one.pin == feed.pin).unwrap();
     println!(
         "    hold mark {:.2}, red mark {:.2}",

@@ -1,0 +1,177 @@
+//! The guard on this machine's own kernel. It slows nobody, and its collector records only the tests.
+//!
+//! The ring holds 1,024 events. Its marks are at 448, 512, 640 and 768 of them.
+
+mod world;
+
+use std::time::Duration;
+
+use aegis_feed::status::{Health, Level};
+
+use crate::{Role, Settings};
+use world::{SLOT, USUAL, World, wait_until};
+
+#[test]
+fn on_a_calm_ring_nobody_owes_anything() {
+    let mut world = World::new(USUAL);
+    let mut shell = world.shell();
+    shell.write(50);
+    world.survey();
+    assert_eq!(world.debt_of(shell.pid()).recent.bytes, 0);
+    assert_eq!((world.guard.level(), world.named()), (Level::Open, vec![]));
+}
+
+#[test]
+fn the_level_rises_with_the_ring_and_falls_one_mark_later() {
+    let mut world = World::new(USUAL);
+    let mut shell = world.shell();
+    for (events, level) in [
+        (480, Level::Open),
+        (64, Level::Hold),
+        (128, Level::Cgroup),
+        (128, Level::Red),
+    ] {
+        shell.write(events);
+        world.survey();
+        assert_eq!(world.guard.level(), level);
+    }
+    for (events, level) in [
+        (128, Level::Red),
+        (128, Level::Cgroup),
+        (64, Level::Hold),
+        (64, Level::Open),
+    ] {
+        world.drain(events);
+        world.survey();
+        assert_eq!(world.guard.level(), level);
+    }
+    assert!(world.guard.hold_time() > world.guard.red_time() && !world.guard.red_time().is_zero());
+}
+
+#[test]
+fn the_task_that_fills_the_ring_is_named_and_a_neighbour_whose_calls_are_ignored_is_not() {
+    let world = World::new(USUAL);
+    let (mut flood, mut neighbour) = (world.shell(), world.shell());
+    flood.write(600);
+    neighbour.run("i=0; while [ $((i += 1)) -le 5000 ]; do : </dev/null; done");
+    assert_eq!(world.named(), [flood.pid()]);
+    assert_eq!(world.guard.producers()[0].producer.name, "sh");
+    assert!(world.debt_of(neighbour.pid()).recent.bytes <= 1024);
+}
+
+#[test]
+fn a_consumer_owes_nothing_for_its_own_events() {
+    let mut world = World::new(USUAL);
+    let mut consumer = world.shell();
+    world.set_role(&consumer, Role::Consumer);
+    consumer.write(600);
+    assert_eq!(
+        (world.debt_of(consumer.pid()).recent.bytes, world.named()),
+        (0, vec![])
+    );
+    world.set_role(&consumer, Role::None);
+    consumer.write(100);
+    assert_eq!(world.named(), [consumer.pid()]);
+}
+
+#[test]
+fn a_child_starts_with_its_parents_debt() {
+    let world = World::new(USUAL);
+    let mut parent = world.shell();
+    parent.write(600);
+    let child = parent.run("sleep 60 >/dev/null &").unwrap();
+    let debt = world.debt_of(child).recent.bytes;
+    parent.run("kill $!; wait");
+    assert!(debt > 32 * 1024, "{debt}");
+}
+
+#[test]
+fn a_task_that_a_consumers_write_wakes_is_a_reader_and_one_that_another_wakes_is_not() {
+    let mut world = World::new(USUAL);
+    let mut writer = world.shell();
+    let start = "d=$(mktemp -d); mkfifo $d/pipe; cat $d/pipe >/dev/null & exec 3>$d/pipe; rm -r $d";
+    let reader = writer.run(start).unwrap();
+    let is_reader_after_a_write = |world: &World, writer: &mut world::Shell| {
+        wait_until("the reader to wait for the pipe", || {
+            let call = std::fs::read_to_string(format!("/proc/{reader}/syscall")).unwrap();
+            call.starts_with(&format!("{} 0x3 ", nix::libc::SYS_read))
+                && std::fs::read_link(format!("/proc/{reader}/fd/3"))
+                    .is_ok_and(|path| path.to_string_lossy().contains("pipe"))
+        });
+        writer.run("echo >&3");
+        world.debt_of(reader).reader_until_ns > 0
+    };
+    assert!(!is_reader_after_a_write(&world, &mut writer));
+    world.set_role(&writer, Role::Consumer);
+    assert!(is_reader_after_a_write(&world, &mut writer));
+}
+
+#[test]
+fn a_stalled_consumer_opens_the_guard_unless_it_is_to_hold() {
+    for (holds_on_stall, level) in [(false, Level::Open), (true, Level::Red)] {
+        let stall_timeout = Duration::from_millis(200);
+        let mut world = World::new(Settings {
+            stall_timeout,
+            holds_on_stall,
+            ..USUAL
+        });
+        world.shell().write(800);
+        wait_until("a stall", || {
+            world.guard.refresh_feed(SLOT).health == Health::Stalled
+        });
+        world.survey();
+        assert_eq!(world.guard.level(), level);
+        world.drain(800);
+        world.survey();
+        assert_eq!(
+            (world.guard.refresh_feed(SLOT).health, world.guard.level()),
+            (Health::Healthy, Level::Open)
+        );
+    }
+}
+
+#[test]
+fn an_observer_names_the_flood_and_its_level_stays_open() {
+    let mut world = World::new(USUAL);
+    world.guard.set_holding(false);
+    let mut flood = world.shell();
+    flood.write(2000);
+    world.survey();
+    assert_eq!(
+        (world.guard.level(), world.named()),
+        (Level::Open, vec![flood.pid()])
+    );
+    let feed = world.guard.refresh_feed(SLOT);
+    assert!(
+        feed.peak_fill > 0.99 && feed.nearly_full_surveys > 0,
+        "{feed:?}"
+    );
+}
+
+#[test]
+fn what_a_ring_grows_while_the_guard_is_detached_moves_no_mark() {
+    let mut world = World::new(USUAL);
+    let mut shell = world.shell();
+    let marks = world.guard.refresh_feed(SLOT).marks;
+    world.guard.detach();
+    shell.write(800);
+    assert_eq!(world.guard.level(), Level::Open);
+    world.guard.attach().unwrap();
+    shell.write(1);
+    world.survey();
+    assert_eq!(
+        (world.guard.refresh_feed(SLOT).marks, world.guard.level()),
+        (marks, Level::Red)
+    );
+}
+
+#[test]
+fn a_feed_that_is_removed_holds_nobody() {
+    let mut world = World::new(USUAL);
+    world.shell().write(800);
+    world.survey();
+    assert_eq!(world.guard.level(), Level::Red);
+    world.remove_feed();
+    world.survey();
+    assert_eq!(world.guard.level(), Level::Open);
+}
