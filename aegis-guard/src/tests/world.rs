@@ -8,6 +8,7 @@ use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
+use aegis_feed::format::MappedFeed;
 use aegis_feed::host::pidfd_of;
 use libbpf_rs::skel::{OpenSkel, SkelBuilder};
 use libbpf_rs::{Link, MapCore, MapFlags, MapHandle, RingBufferBuilder};
@@ -70,6 +71,10 @@ impl World {
         };
         let mut guard = Guard::load(&settings).unwrap();
         let map = guard.create_feed_map().unwrap();
+        let mapped = MappedFeed::new(map.as_fd()).unwrap();
+        mapped.rings[0]
+            .capacity_bytes
+            .store(1 << 20, Ordering::Relaxed);
         let feed = FeedShape {
             map: map.as_fd(),
             rings: &rings,

@@ -36,6 +36,7 @@ const FILES: &[(&str, &str)] = &[
     ),
     ("packaging/man/eaudit.1", "share/man/man1/eaudit.1"),
     ("README.md", "share/doc/aegis-sched/README.md"),
+    ("CHANGELOG.md", "share/doc/aegis-sched/CHANGELOG.md"),
     ("LICENSE-APACHE", "share/doc/aegis-sched/LICENSE-APACHE"),
     ("LICENSE-MIT", "share/doc/aegis-sched/LICENSE-MIT"),
     ("docs", "share/doc/aegis-sched/docs"),
