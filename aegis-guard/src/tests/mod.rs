@@ -4,11 +4,14 @@
 
 mod world;
 
+use std::os::fd::AsFd;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use aegis_feed::format::MappedFeed;
 use aegis_feed::status::{Health, Level};
 
-use crate::{Role, Settings};
+use crate::{FeedShape, Guard, Rings, Role, Settings};
 use world::{SLOT, USUAL, World, wait_until};
 
 #[test]
@@ -174,4 +177,37 @@ fn a_feed_that_is_removed_holds_nobody() {
     world.remove_feed();
     world.survey();
     assert_eq!(world.guard.level(), Level::Open);
+}
+
+#[test]
+fn a_published_feed_sets_the_level_until_its_heartbeat_stops() {
+    let mut guard = Guard::load(&USUAL).unwrap();
+    let map = guard.create_feed_map().unwrap();
+    let rings = Rings {
+        capacities_bytes: vec![1 << 20],
+        ..Rings::default()
+    };
+    let published = MappedFeed::new(map.as_fd()).unwrap();
+    published.rings[0]
+        .capacity_bytes
+        .store(1 << 20, Ordering::Relaxed);
+    published.rings[0]
+        .fill_bytes
+        .store(800 << 10, Ordering::Relaxed);
+    let feed = FeedShape {
+        map: map.as_fd(),
+        rings: &rings,
+        largest_write_bytes: None,
+        event_counts: None,
+    };
+    guard.add_feed(SLOT, &feed).unwrap();
+    guard.set_holding(true);
+    guard.attach().unwrap();
+    wait_until("the level to rise", || {
+        published.beat();
+        guard.level() == Level::Red
+    });
+    wait_until("the level to fall", || guard.level() == Level::Open);
+    assert_eq!(guard.refresh_feed(SLOT).health, Health::Silent);
+    guard.remove_feed(SLOT, &rings).unwrap();
 }
