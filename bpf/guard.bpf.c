@@ -25,6 +25,7 @@ char LICENSE[] SEC("license") = "Dual BSD/GPL";
 
 EXPORT_ENUM(cgroup_limits);
 EXPORT_ENUM(fill);
+EXPORT_ENUM(group);
 EXPORT_ENUM(ring);
 EXPORT_ENUM(role);
 

@@ -35,6 +35,9 @@ enum {
 #define BPF_LOCAL_STORAGE_GET_F_CREATE 1
 #define BPF_RB_NO_WAKEUP 1
 #define CLOCK_MONOTONIC 1
+#define SCHED_FIFO 1
+#define SCHED_RR 2
+#define SCHED_DEADLINE 6
 #define EPERM 1
 #define ENOENT 2
 #define ENOMEM 12
@@ -171,6 +174,7 @@ struct task_struct {
 	unsigned int __state;
 	void *stack;
 	unsigned int flags;
+	unsigned int policy;
 	int pid;
 	int tgid;
 	u64 start_time;

@@ -38,7 +38,14 @@ pub fn run(config: Result<Config>, adapters: Adapters, is_on_demand: bool) -> Re
             started.map(|_| false)
         };
     };
-    while !(is_on_demand && daemon.is_unused()) && daemon.serve_one()?.is_continue() {}
+    while !(is_on_demand && daemon.is_unused()) {
+        let step = daemon
+            .serve_one()
+            .inspect_err(|error| listener::refuse_waiting_clients(&format!("{error:#}")));
+        if step?.is_break() {
+            break;
+        }
+    }
     daemon.stop();
     Ok(true)
 }

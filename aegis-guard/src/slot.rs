@@ -87,7 +87,7 @@ impl From<Marks> for types::marks {
 ///
 /// An update of a map of maps waits for an RCU grace period, and a batch waits once. But such a map
 /// takes a batch only from Linux 5.19, so after a refusal they go one by one.
-fn write_ring_entries(map: &impl MapCore, slot: usize, values: &[u8]) -> Result<()> {
+pub(crate) fn write_ring_entries(map: &impl MapCore, slot: usize, values: &[u8]) -> Result<()> {
     // libbpf-rs panics at an empty batch, and a published feed has no maps.
     if values.is_empty() {
         return Ok(());

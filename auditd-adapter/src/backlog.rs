@@ -57,6 +57,12 @@ fn buffers(limit: u32) -> Buffers {
 
 impl Backlog {
     pub fn open(pid: u32, current_pid: Arc<AtomicU32>) -> io::Result<Self> {
+        // libbpf looks the backlog up there, and does not say if that is what has failed.
+        std::fs::File::open("/proc/kallsyms").map_err(|error| {
+            io::Error::other(format!(
+                "cannot read /proc/kallsyms ({error}), which says where the audit backlog is"
+            ))
+        })?;
         let load = || -> libbpf_rs::Result<_> {
             let storage = Box::leak(Box::new(MaybeUninit::uninit()));
             let skel = generated::BacklogSkelBuilder::default()

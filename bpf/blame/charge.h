@@ -23,10 +23,16 @@ static __always_inline struct verdict *verdict_at(u32 cpu)
 	return &verdicts[bounded(cpu, MAX_CPUS)];
 }
 
-/* The debt from which a task floods by itself. */
+/* The debt from which a task floods by itself. However fast the consumer, it owes that before the hold mark. */
 static __always_inline u64 lone_allowance(void)
 {
-	return max(32 * KIB, READ_ONCE(host.drain_bytes_per_s) / 64);
+	return max(32 * KIB, min(READ_ONCE(host.drain_bytes_per_s) / 64, fullest_watch()->capacity_bytes / 4));
+}
+
+/* Nothing holds such a task, so others must not be held for it: it spends no reserve, and adds to no cgroup's debt. */
+static __always_inline bool is_real_time(struct task_struct *p)
+{
+	return p->policy == SCHED_FIFO || p->policy == SCHED_RR || p->policy == SCHED_DEADLINE;
 }
 
 /*
@@ -39,7 +45,7 @@ static __always_inline u64 lone_allowance(void)
  */
 static __noinline void judge(struct task_struct *p, struct debt *debt, u64 now)
 {
-	struct cgroup_debt *cgroup = charge_cgroup(p, debt->unjudged_bytes, now);
+	struct cgroup_debt *cgroup = charge_cgroup(p, is_real_time(p) ? 0 : debt->unjudged_bytes, now);
 	u64 allowance = lone_allowance(), new_bytes = min(debt->unjudged_bytes, debt->recent.bytes);
 	u32 group = GROUP_BYSTANDER;
 
@@ -95,9 +101,11 @@ static __noinline struct debt *charge(struct task_struct *p, u32 cpu, u64 bytes)
 	debt->unjudged_bytes += bytes;
 	if (debt->unjudged_bytes >= JUDGING_STEP_BYTES || debt->judged_survey != READ_ONCE(host.surveys))
 		judge(p, debt, bpf_ktime_get_ns());
-	if (debt->group == GROUP_READER)
-		count_as_feedback(cpu);
-	spend_reserve(debt->group, bytes);
+	if (!is_real_time(p)) {
+		if (debt->group == GROUP_READER)
+			count_as_feedback(cpu);
+		spend_reserve(debt->group, bytes);
+	}
 	verdict_at(cpu)->group = group_of(debt);
 	return debt;
 }

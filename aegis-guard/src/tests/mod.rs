@@ -2,9 +2,11 @@
 //!
 //! The ring holds 1,024 events. Its marks are at 448, 512, 640 and 768 of them.
 
+mod readers;
 mod world;
 
 use std::os::fd::AsFd;
+use std::process::Command;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
@@ -58,7 +60,7 @@ fn the_task_that_fills_the_ring_is_named_and_a_neighbour_whose_calls_are_ignored
     flood.write(600);
     neighbour.run("i=0; while [ $((i += 1)) -le 5000 ]; do : </dev/null; done");
     assert_eq!(world.named(), [flood.pid()]);
-    assert_eq!(world.guard.producers()[0].producer.name, "sh");
+    assert_eq!(world.guard.producers()[0].producer.name, "bash");
     assert!(world.debt_of(neighbour.pid()).recent.bytes <= 1024);
 }
 
@@ -89,24 +91,28 @@ fn a_child_starts_with_its_parents_debt() {
 }
 
 #[test]
-fn a_task_that_a_consumers_write_wakes_is_a_reader_and_one_that_another_wakes_is_not() {
-    let mut world = World::new(USUAL);
-    let mut writer = world.shell();
-    let start = "d=$(mktemp -d); mkfifo $d/pipe; cat $d/pipe >/dev/null & exec 3>$d/pipe; rm -r $d";
-    let reader = writer.run(start).unwrap();
-    let is_reader_after_a_write = |world: &World, writer: &mut world::Shell| {
-        wait_until("the reader to wait for the pipe", || {
-            let call = std::fs::read_to_string(format!("/proc/{reader}/syscall")).unwrap();
-            call.starts_with(&format!("{} 0x3 ", nix::libc::SYS_read))
-                && std::fs::read_link(format!("/proc/{reader}/fd/3"))
-                    .is_ok_and(|path| path.to_string_lossy().contains("pipe"))
-        });
-        writer.run("echo >&3");
-        world.debt_of(reader).reader_until_ns > 0
+fn a_real_time_flood_spends_no_reserve_of_a_critical_cgroup() {
+    let reserve_after = |policy: &str| {
+        let mut world = World::new(USUAL);
+        let mut shell = world.shell();
+        let cgroup = world::own_cgroup_id();
+        world.guard.set_critical_cgroups([cgroup].into()).unwrap();
+        let pid = shell.pid().to_string();
+        assert!(
+            Command::new("chrt")
+                .args(policy.split(' '))
+                .arg(pid)
+                .status()
+                .unwrap()
+                .success()
+        );
+        shell.write(500);
+        world.survey();
+        shell.write(500);
+        world.critical_reserve_bytes()
     };
-    assert!(!is_reader_after_a_write(&world, &mut writer));
-    world.set_role(&writer, Role::Consumer);
-    assert!(is_reader_after_a_write(&world, &mut writer));
+    assert!(reserve_after("--other --pid 0") < 0);
+    assert!(reserve_after("--fifo --pid 1") > 0);
 }
 
 #[test]
@@ -193,7 +199,7 @@ fn a_published_feed_sets_the_level_until_its_heartbeat_stops() {
         .store(1 << 20, Ordering::Relaxed);
     published.rings[0]
         .fill_bytes
-        .store(800 << 10, Ordering::Relaxed);
+        .store(1000 << 10, Ordering::Relaxed);
     let feed = FeedShape {
         map: map.as_fd(),
         rings: &rings,
@@ -210,4 +216,21 @@ fn a_published_feed_sets_the_level_until_its_heartbeat_stops() {
     wait_until("the level to fall", || guard.level() == Level::Open);
     assert_eq!(guard.refresh_feed(SLOT).health, Health::Silent);
     guard.remove_feed(SLOT, &rings).unwrap();
+}
+
+/// As a map of maps does before Linux 5.19, a map of network devices refuses a batch.
+#[test]
+fn entries_go_one_by_one_into_a_map_that_takes_no_batch() {
+    use libbpf_rs::{MapCore, MapFlags, MapHandle, MapType, libbpf_sys};
+
+    let options = libbpf_sys::bpf_map_create_opts {
+        sz: size_of::<libbpf_sys::bpf_map_create_opts>() as _,
+        ..Default::default()
+    };
+    let map = MapHandle::create(MapType::Devmap, None::<&str>, 4, 4, 1024, &options).unwrap();
+    let (loopback, any) = (1u32.to_ne_bytes(), MapFlags::ANY);
+    assert!(map.update_batch(&[0; 4], &loopback, 1, any, any).is_err());
+    crate::slot::write_ring_entries(&map, 1, &loopback.repeat(2)).unwrap();
+    let has = |key: u32| map.lookup(&key.to_ne_bytes(), any).unwrap().is_some();
+    assert_eq!([511, 512, 513, 514].map(has), [false, true, true, false]);
 }

@@ -43,6 +43,17 @@ pub fn wait_until(what: &str, mut check: impl FnMut() -> bool) {
     }
 }
 
+/// Of this process's cgroup in version 2's tree, wherever that is mounted.
+pub fn own_cgroup_id() -> u64 {
+    let script = "stat -c %i $(findmnt -nt cgroup2 -o TARGET | head -n 1)$(sed -n s/^0:://p /proc/self/cgroup)";
+    let output = Command::new("sh").args(["-c", script]).output().unwrap();
+    String::from_utf8(output.stdout)
+        .unwrap()
+        .trim()
+        .parse()
+        .unwrap()
+}
+
 pub struct World {
     pub guard: Guard,
     collector: generated::CollectorSkel<'static>,
@@ -98,7 +109,7 @@ impl World {
     pub fn shell(&self) -> Shell {
         let mut command = Command::new("taskset");
         command
-            .args(["-c", &self.cpu.to_string(), "sh"])
+            .args(["-c", &self.cpu.to_string(), "bash", "--norc"])
             .uid(self.user)
             .current_dir("/");
         let child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn();
@@ -149,6 +160,18 @@ impl World {
         found.map_or_else(Default::default, |bytes| unsafe {
             bytes.as_ptr().cast::<types::debt>().read_unaligned()
         })
+    }
+
+    pub fn critical_reserve_bytes(&self) -> i64 {
+        let groups = &self
+            .guard
+            .skel
+            .maps
+            .bss_groups_data
+            .as_deref()
+            .unwrap()
+            .groups;
+        crate::shared::load(&groups.reserve_bytes[types::group::GROUP_CRITICAL.0 as usize])
     }
 
     pub fn named(&self) -> Vec<u32> {
