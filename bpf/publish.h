@@ -7,7 +7,7 @@
  */
 #pragma once
 
-#include "feed_format.h"
+#include "feed_map.h"
 #include "timer.h"
 
 #define CALM_PERIOD_NS (20 * MSEC)
@@ -18,20 +18,12 @@
 
 char LICENSE[] SEC("license") = "Dual BSD/GPL";
 
-struct feed_shape {
-	__uint(type, BPF_MAP_TYPE_ARRAY);
-	__uint(map_flags, BPF_F_MMAPABLE);
-	__uint(max_entries, 1);
-	__uint(key_size, sizeof(u32));
-	__uint(value_size, sizeof(struct feed));
-};
-
 /* Empty until the feed is registered. */
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
 	__uint(max_entries, 1);
 	__type(key, u32);
-	__array(values, struct feed_shape);
+	__array(values, struct feed_map);
 } own_feed SEC(".maps");
 
 u64 busy_until_ns;

@@ -1,6 +1,7 @@
 /* The feeds: their maps, and what the guard knows of each. */
 #pragma once
 
+#include "../feed_map.h"
 #include "host.h"
 
 enum ring { NO_RING = 0xffff };
@@ -39,14 +40,6 @@ struct watch {
 };
 
 struct watch watches[MAX_FEEDS] SHARED(watches);
-
-struct feed_map {
-	__uint(type, BPF_MAP_TYPE_ARRAY);
-	__uint(map_flags, BPF_F_MMAPABLE);
-	__uint(max_entries, 1);
-	__type(key, u32);
-	__type(value, struct feed);
-} no_feed SEC(".maps");
 
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);

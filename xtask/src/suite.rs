@@ -158,6 +158,8 @@ fn sessions() -> Vec<Session> {
         )
     }));
     sessions.extend(between.map(|kernel| full(on(kernel), &["any_kernel::"])));
+    // After the quick guests, the newest kernel is the likeliest to fail.
+    sessions.sort_by_key(|session| (session.only_in_full, session.machine.kernel != Kernel::V7_3));
     sessions
 }
 
