@@ -16,18 +16,39 @@ use crate::{process, setup};
 const FULL_TOOLS: &[&str] = &["chromium", "fonts-dejavu-core", "prometheus", "rpm", "tmux"];
 /// The tests that install the packages.
 const NEED_PACKAGES: [&str; 2] = ["packages::", "kubernetes::"];
-/// Of the quick guests' tests, those that take a minute or more on a slow host. Only `--full` runs them.
+/// Of the quick guests' tests, those that only `--full` runs, so that a slow host runs the rest in a quarter of an hour.
 const LONG: &[&str] = &[
+    "any_kernel::a_flood_loses_nothing_under_",
     "any_kernel::new_tasks_",
+    "any_kernel::the_scheduler_attaches_again_",
     "auditd::auditd_",
+    "daemon::each_signal_",
+    "described::a_ring_buffer_",
+    "described::drops_",
     "described::opensnoop_",
     "described::three_",
+    "eaudit::discovery_",
+    "eaudit::eaudit_and_",
     "faults::",
-    "plugin_floods::many_processes_",
+    "feeds::a_live_feed_",
+    "feeds::clients_",
+    "feeds::the_fullest_",
+    "guard::a_flood_that_yields_",
+    "guard::an_undersized_",
+    "guard::on_stall_",
+    "guard::short_lived_",
+    "learning::recording_",
+    "learning::without_",
+    "plugin::a_daemon_that_starts_or_restarts_",
+    "plugin::fifty_",
     "plugin_floods::a_collector_that_starts_",
+    "plugin_floods::many_processes_",
+    "queues::one_queue_",
     "report::its_drops_",
+    "stock_kernel::a_perf_",
     "stock_kernel::auditd_",
     "two_sockets::each_",
+    "two_sockets::the_sockets_",
 ];
 
 const WITHOUT_SCHED_EXT: &[&str] = &["observe::", "refusals::without_sched_ext", "stock_kernel::"];

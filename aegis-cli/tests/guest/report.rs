@@ -13,7 +13,8 @@ use crate::common::*;
 
 #[test]
 fn its_drops_are_the_collectors_own_through_a_stall_a_kill_and_an_unprotected_flood() {
-    let collector = Collector::sinsp().unwrap();
+    // With no rules, an emulated consumer that goes first can keep up, and then there is no flood to report.
+    let collector = Collector::sinsp_shaped(1 << 20, 30).unwrap();
     let mut daemon = Daemon::beside(&collector).unwrap();
     let (began_ms, before) = (now_ms(), collector.counts().unwrap());
     let report = |since_ms| report_since(since_ms, "sinsp-example");
