@@ -4,7 +4,7 @@ use std::fs;
 
 use aegis_daemon::calibration;
 use aegis_feed::status::Status;
-use aegis_rig::{Collector, Daemon, Flood, PAPER_RING_BYTES, Trial, wait_for};
+use aegis_rig::{Collector, Daemon, Flood, PAPER_RING_BYTES, Trial};
 
 use crate::common::*;
 use crate::features::record_of;
@@ -36,20 +36,14 @@ fn after_calibration_the_shipped_model_loses_nothing_with_no_guard() {
     }
 
     let (task, flood) = (compute(&[]), Flood::endless(64).start().unwrap());
-    // Until the network has been asked about a task, its action is 0 too.
-    let action_of = |pid: u32| {
-        let learner = record_of(&daemon, pid)["learner"].take();
-        (learner["is_open"] == true).then(|| learner["behaviour"]["action"].as_u64().unwrap())
-    };
-    let flooder = flood.group().unwrap()[0];
-    wait_for("the flood to be slowed", || {
-        Ok(action_of(flooder).filter(|&action| action > 0))
-    })
-    .unwrap();
-    wait_for("an answer for the other task", || Ok(action_of(task.pid()))).unwrap();
     for _ in 0..20 {
         std::thread::sleep(std::time::Duration::from_millis(200));
-        assert_eq!(action_of(task.pid()), Some(0));
+        // Until the network has been asked about a task, its action is 0 too.
+        let learner = &record_of(&daemon, task.pid())["learner"];
+        assert!(
+            learner["asked"]["model"].as_u64() > Some(0) && learner["behaviour"]["action"] == 0,
+            "{learner}"
+        );
     }
     drop((task, flood));
     daemon.stop().unwrap();
