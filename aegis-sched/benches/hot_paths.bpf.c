@@ -82,10 +82,15 @@ int look_in_vain(void *context)
 SEC("syscall")
 int charge_call(void *context)
 {
+	struct debt *debt = NULL;
+
+	/* As in a tracepoint's program. */
+	bpf_rcu_read_lock();
 	bpf_repeat(repeats)
-		if (!charge(bpf_get_current_task_btf(), 0, 128))
-			return false;
-	return true;
+		if (!(debt = charge(bpf_get_current_task_btf(), 0, 128)))
+			break;
+	bpf_rcu_read_unlock();
+	return !!debt;
 }
 
 SEC("syscall")
