@@ -31,13 +31,10 @@ fn announce(failure: Option<&anyhow::Error>, is_on_demand: bool) {
 pub fn run(config: Result<Config>, adapters: Adapters, is_on_demand: bool) -> Result<bool> {
     let started = config.and_then(|config| Daemon::start(adapters(&config.collectors), config));
     announce(started.as_ref().err(), is_on_demand);
-    let Ok(mut daemon) = started else {
-        return if is_on_demand {
-            Ok(false)
-        } else {
-            started.map(|_| false)
-        };
-    };
+    if started.is_err() && is_on_demand {
+        return Ok(false);
+    }
+    let mut daemon = started?;
     while !(is_on_demand && daemon.is_unused()) {
         let step = daemon
             .serve_one()

@@ -13,8 +13,8 @@ use std::time::Duration;
 use aegis_feed::format::MappedFeed;
 use aegis_feed::status::{Health, Level};
 
-use crate::{FeedShape, Guard, Rings, Role, Settings};
-use world::{SLOT, USUAL, World, wait_until};
+use crate::{Rings, Role, Settings};
+use world::{SLOT, USUAL, World, guard_with_feed, wait_until};
 
 #[test]
 fn on_a_calm_ring_nobody_owes_anything() {
@@ -187,28 +187,15 @@ fn a_feed_that_is_removed_holds_nobody() {
 
 #[test]
 fn a_published_feed_sets_the_level_until_its_heartbeat_stops() {
-    let mut guard = Guard::load(&USUAL).unwrap();
-    let map = guard.create_feed_map().unwrap();
     let rings = Rings {
         capacities_bytes: vec![1 << 20],
         ..Rings::default()
     };
+    let (mut guard, map) = guard_with_feed(&USUAL, &rings);
     let published = MappedFeed::new(map.as_fd()).unwrap();
-    published.rings[0]
-        .capacity_bytes
-        .store(1 << 20, Ordering::Relaxed);
     published.rings[0]
         .fill_bytes
         .store(1000 << 10, Ordering::Relaxed);
-    let feed = FeedShape {
-        map: map.as_fd(),
-        rings: &rings,
-        largest_write_bytes: None,
-        event_counts: None,
-    };
-    guard.add_feed(SLOT, &feed).unwrap();
-    guard.set_holding(true);
-    guard.attach().unwrap();
     wait_until("the level to rise", || {
         published.beat();
         guard.level() == Level::Red

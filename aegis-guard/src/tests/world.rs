@@ -54,6 +54,26 @@ pub fn own_cgroup_id() -> u64 {
         .unwrap()
 }
 
+/// An attached guard that holds, and the map of its one feed, which has one ring.
+pub fn guard_with_feed(settings: &Settings, rings: &Rings) -> (Guard, MapHandle) {
+    let mut guard = Guard::load(settings).unwrap();
+    let map = guard.create_feed_map().unwrap();
+    let mapped = MappedFeed::new(map.as_fd()).unwrap();
+    mapped.rings[0]
+        .capacity_bytes
+        .store(rings.capacities_bytes[0], Ordering::Relaxed);
+    let feed = FeedShape {
+        map: map.as_fd(),
+        rings,
+        largest_write_bytes: None,
+        event_counts: None,
+    };
+    guard.add_feed(SLOT, &feed).unwrap();
+    guard.set_holding(true);
+    guard.attach().unwrap();
+    (guard, map)
+}
+
 pub struct World {
     pub guard: Guard,
     collector: generated::CollectorSkel<'static>,
@@ -80,21 +100,7 @@ impl World {
             ring_of_cpu: (0..=cpu).map(|at| (at == cpu).then_some(0)).collect(),
             map_ids: vec![collector.maps.ring.info().unwrap().info.id],
         };
-        let mut guard = Guard::load(&settings).unwrap();
-        let map = guard.create_feed_map().unwrap();
-        let mapped = MappedFeed::new(map.as_fd()).unwrap();
-        mapped.rings[0]
-            .capacity_bytes
-            .store(1 << 20, Ordering::Relaxed);
-        let feed = FeedShape {
-            map: map.as_fd(),
-            rings: &rings,
-            largest_write_bytes: None,
-            event_counts: None,
-        };
-        guard.add_feed(SLOT, &feed).unwrap();
-        guard.set_holding(true);
-        guard.attach().unwrap();
+        let (guard, map) = guard_with_feed(&settings, &rings);
         Self {
             guard,
             collector,
