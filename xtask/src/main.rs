@@ -43,6 +43,9 @@ enum Task {
         /// Add the repetitions, the long tests and the other kernels
         #[arg(long)]
         full: bool,
+        /// Run only the tests of this kernel's guests
+        #[arg(long, value_enum)]
+        kernel: Vec<Kernel>,
         /// Run only the guest's tests whose names contain one of these
         filters: Vec<String>,
     },
@@ -144,7 +147,11 @@ fn execute(task: Task) -> Result<()> {
             )
         }
         Task::Train { collector } => train(&collector),
-        Task::Test { full, filters } => suite::run(full, &filters),
+        Task::Test {
+            full,
+            kernel,
+            filters,
+        } => suite::run(full, &kernel, &filters),
         Task::Guest {
             kernel,
             cpus,

@@ -213,19 +213,21 @@ fn run_on_host() -> Result<()> {
     process::run(&mut cargo::command(&arguments))
 }
 
-/// Runs the tests. With filters, only those of the guest's that match one.
-pub fn run(full: bool, filters: &[String]) -> Result<()> {
+/// Runs the tests. With kernels or filters, only those of the guest's that match one of each.
+pub fn run(full: bool, kernels: &[Kernel], filters: &[String]) -> Result<()> {
+    let is_narrowed = !kernels.is_empty() || !filters.is_empty();
     let all = sessions();
     let sessions: Vec<_> = all
         .iter()
         .filter(|session| full || !session.only_in_full)
+        .filter(|session| kernels.is_empty() || kernels.contains(&session.machine.kernel))
         .collect();
     let kernels: Vec<_> = sessions
         .iter()
         .map(|session| session.machine.kernel)
         .collect();
     let tree = setup::guest_with(&kernels, full.then_some(("more-tools", FULL_TOOLS)))?;
-    if filters.is_empty() {
+    if !is_narrowed {
         run_on_host()?;
     }
 
