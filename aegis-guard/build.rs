@@ -5,5 +5,6 @@ fn main() -> anyhow::Result<()> {
         "../bpf/guard.bpf.c",
         "tests/collector.bpf.c",
         "tests/levels.bpf.c",
+        "tests/waits.bpf.c",
     ])
 }

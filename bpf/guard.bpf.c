@@ -1,5 +1,5 @@
 /*
- * The guard: knows how full a collector's rings are, and who has filled them.
+ * The guard: knows how full a collector's rings are, and who has filled them, and has them wait.
  *
  * At the end of each system call, a CPU looks at the rings that it writes to (sense/rings.h). While
  * they are calm that is all. Under pressure it charges its task for what they grew, which sorts the
@@ -7,13 +7,15 @@
  * which groups must be held (blame/groups.h). A timer lowers the level as the rings drain, and
  * notices a consumer that has stalled (sense/survey.h).
  *
- * The guard slows nobody. By itself it is the observer; the scheduler shares its maps and acts on them.
- * It needs nothing newer than Linux 5.15, which its build checks.
+ * A task that has written past its group's mark then waits for the consumer (brake/brake.h). With that
+ * brake off, the guard is the observer. The scheduler shares its maps, and stops tasks before they wait.
+ * The guard needs nothing newer than Linux 5.15, which its build checks.
  */
 #include "blame/charge.h"
 #include "blame/producers.h"
 #include "blame/readers.h"
 #include "blame/update.h"
+#include "brake/brake.h"
 #include "timer.h"
 
 char LICENSE[] SEC("license") = "Dual BSD/GPL";
@@ -39,21 +41,60 @@ struct location {
 	u64 address, stride;
 } location;
 
-SEC("tp_btf/sys_exit")
-int BPF_PROG(aegis_call_exit)
+static __always_inline int on_call_exit(void)
 {
 	u32 cpu = bpf_get_smp_processor_id();
 	u64 bytes = bytes_to_charge(cpu);
 	struct task_struct *p;
 	struct debt *debt;
 
-	if (!bytes)
+	if (!bytes && READ_ONCE(host.level) < LEVEL_RED)
 		return 0;
 	p = bpf_get_current_task_btf();
-	debt = charge(p, cpu, bytes);
-	if (debt && names_producers && READ_ONCE(host.pacing) && debt->recent.bytes >= LEAST_NAMED_DEBT_BYTES)
-		name_free_producer(p, debt, cpu, false);
+	debt = bytes ? charge(p, cpu, bytes) : debt_if_flooding(p);
+	if (!debt || !READ_ONCE(host.pacing))
+		return 0;
+	if (names_producers && debt->recent.bytes >= LEAST_NAMED_DEBT_BYTES)
+		name_by_clock(p, debt, cpu);
+	brake_call(p, debt, cpu, bytes);
 	return 0;
+}
+
+static __always_inline u64 *has_hook_run(void)
+{
+	return &cpu_waits[bounded(bpf_get_smp_processor_id(), MAX_CPUS)].has_hook_run;
+}
+
+static __always_inline int run_hook(void)
+{
+	if (probes_can_be_preempted)
+		WRITE_ONCE(*has_hook_run(), true);
+	return on_call_exit();
+}
+
+/* Probes run in the order of attaching. To get behind a new one with no gap, each of these replaces the other. */
+SEC("tp_btf/sys_exit")
+int BPF_PROG(aegis_call_exit)
+{
+	return run_hook();
+}
+
+SEC("tp_btf/sys_exit")
+int BPF_PROG(aegis_call_end)
+{
+	return run_hook();
+}
+
+/*
+ * Stands in while the kernel skips those, because a task is switched out in one. A hook through perf has
+ * preemption off. But it costs more, and cannot be kept behind a collector's probe.
+ */
+SEC("tracepoint/raw_syscalls/sys_exit")
+int aegis_standby(void *context)
+{
+	if (!__sync_lock_test_and_set(has_hook_run(), false))
+		on_call_exit();
+	return 1; /* 0 would hide the event from perf's other users */
 }
 
 SEC("tp_btf/task_newtask")

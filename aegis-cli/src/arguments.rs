@@ -9,8 +9,7 @@ use clap_complete::Shell;
 
 use crate::{log, report, run, train};
 
-/// A CPU scheduler that slows a flood of system calls to a security collector's pace, so that the
-/// collector drops no event.
+/// Slows a flood of system calls to a security collector's pace, so that the collector drops no event.
 #[derive(Parser)]
 #[command(name = "aegis", version)]
 pub struct Arguments {
@@ -26,9 +25,11 @@ pub struct Arguments {
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Attach the scheduler and protect collectors, until a signal comes
+    /// Protect collectors, until a signal comes
     Run(run::Flags),
-    /// Show what is protected. Exits 0 only while attached, with a healthy feed
+    /// Have the daemon read its config again, with no gap
+    Reload,
+    /// Show what is protected. Exits 0 only while it enforces, with a healthy feed
     Status {
         /// Print JSON
         #[arg(long)]
@@ -38,10 +39,12 @@ pub enum Command {
     Report(report::Flags),
     /// Watch the rings, the queues and who floods
     Top,
-    /// Detach the scheduler at once, and keep it off through restarts and reboots
+    /// Detach the brake and the scheduler at once, and keep them off through restarts and reboots
     Off,
-    /// Let it attach again
+    /// Let them attach again
     On,
+    /// Put back the priorities that a daemon has raised. The service does this when it stops
+    Restore,
     /// Load the host for a few minutes, to find the queues' waiting times
     Calibrate,
     /// Learn a model from the running host, and install it if it is better

@@ -11,12 +11,16 @@ struct Text<'a>(&'a Report);
 impl fmt::Display for Text<'_> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let report = self.0;
-        let only_observes = report.warnings.iter().any(|one| one.check == "observe");
+        let gets = match (report.brake, report.scheduler) {
+            (true, true) => "gets the brake and the scheduler",
+            (true, false) => "gets the brake, and no scheduler",
+            (false, true) => "gets the scheduler, and no brake",
+            (false, false) => "can be observed",
+        };
         match report.ready {
-            true if only_observes => writeln!(out, "This host can run Aegis, to observe.")?,
             true => writeln!(
                 out,
-                "This host can run Aegis: Linux {} accepts the scheduler.",
+                "This host can run Aegis: Linux {} {gets}.",
                 report.kernel
             )?,
             false => writeln!(out, "This host cannot run Aegis.")?,

@@ -37,6 +37,8 @@ fn execute(command: Command) -> Result<ExitCode> {
     let is_yes = match command {
         Command::Report(flags) => return report::run(&flags),
         Command::Run(flags) => run::run(&flags, adapters),
+        Command::Reload => run::reload(),
+        Command::Restore => aegis_daemon::priority::restore().map(|()| true),
         Command::Top => top::run(),
         Command::Off => switch::off(),
         Command::On => switch::on(),

@@ -1,21 +1,25 @@
-//! `aegis run`.
+//! `aegis run` and `aegis reload`.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use aegis_daemon::Adapters;
-use aegis_daemon::config::{self, Config, Mode, Policy};
+use aegis_daemon::config::{self, Config, Mode, Policy, Scheduling};
+use aegis_feed::{Client, SOCKET_PATH};
 use anyhow::Result;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 pub struct Flags {
     /// The config file [default: /etc/aegis/aegis.toml, if there is one]
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// Attach the scheduler, only report, or attach it if this host can have it [default: enforce]
+    /// Slow floods, or only report them [default: enforce]
     #[arg(long, value_parser = one_of(Mode::ALL, Mode::name))]
     mode: Option<Mode>,
+    /// When to attach the scheduler beside the brake, if this host can have it [default: always]
+    #[arg(long, value_parser = one_of(Scheduling::ALL, Scheduling::name))]
+    scheduler: Option<Scheduling>,
     /// What picks a task's queue, in place of the config's choice
     #[arg(long, value_parser = one_of(Policy::ALL, Policy::name))]
     policy: Option<Policy>,
@@ -51,6 +55,7 @@ fn metrics_address(text: &str) -> Result<SocketAddr, String> {
 fn configure(flags: &Flags) -> Result<Config> {
     let mut config = Config::load(flags.config.as_deref())?;
     config.mode = flags.mode.unwrap_or(config.mode);
+    config.scheduler = flags.scheduler.unwrap_or(config.scheduler);
     config.policy = flags.policy.unwrap_or(config.policy);
     config.metrics = flags.metrics.or(config.metrics);
     config.discover &= !flags.no_discover;
@@ -60,5 +65,12 @@ fn configure(flags: &Flags) -> Result<Config> {
 
 /// Returns whether the daemon ran. `Ok(false)` is a failure that its starter will report.
 pub fn run(flags: &Flags, adapters: Adapters) -> Result<bool> {
-    aegis_daemon::run(configure(flags), adapters, flags.on_demand)
+    let own = flags.clone();
+    aegis_daemon::run(Box::new(move || configure(&own)), adapters, flags.on_demand)
+}
+
+/// `aegis reload`.
+pub fn reload() -> Result<bool> {
+    Client::connect(SOCKET_PATH)?.reload()?;
+    crate::output::print(false, &(), "The config has been reloaded.\n").map(|()| true)
 }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use aegis_feed::status::{FeedStatus, Health, Level, Status};
+use aegis_feed::status::{BrakeStatus, FeedStatus, Health, Level, Status};
 use aegis_feed::text::printable;
 use aegis_feed::{Client, ClientError, SOCKET_PATH};
 use anyhow::Result;
@@ -18,11 +18,14 @@ fn write_feed(out: &mut fmt::Formatter<'_>, status: &Status, feed: &FeedStatus) 
         Health::Healthy if status.is_unguarded() => {
             "paced, but this policy has no guard and can lose events"
         }
+        Health::Healthy if feed.below_least_drain => {
+            "at risk: it drains too slowly for the brake alone"
+        }
         Health::Healthy => "protected",
         Health::Stalled => "NOT protected: its consumer has stalled",
         Health::Silent => "NOT protected: its heartbeat has stopped",
         Health::Dropping => "NOT protected: it is dropping events",
-        Health::Detached => "NOT protected: the scheduler is not attached",
+        Health::Detached => "NOT protected: nothing slows a flood",
         Health::Unknown => "in a state that this release does not know",
     };
     writeln!(
@@ -45,6 +48,13 @@ fn write_feed(out: &mut fmt::Formatter<'_>, status: &Status, feed: &FeedStatus) 
         out,
         "\n  fill    {fill:.0}% (peak {peak:.0}%, hold mark {hold:.0}%)"
     )?;
+    if let Some((drain, least)) = feed.drain_bytes_per_s.zip(feed.least_drain_bytes_per_s) {
+        let [drain, least] = [drain, least].map(|rate| rate / 1024);
+        writeln!(
+            out,
+            "  drain   {drain} KiB/s (the brake alone needs {least})"
+        )?;
+    }
     writeln!(out, "  events  {}", count(feed.events))?;
     write!(out, "  drops   {}", count(feed.drops))?;
     if let Some(before @ 1..) = feed.drops_before_feed {
@@ -75,12 +85,6 @@ fn write_flood(out: &mut fmt::Formatter<'_>, status: &Status) -> fmt::Result {
             printable(&producer.name),
             producer.pid
         )?;
-        if producer.real_time {
-            writeln!(
-                out,
-                "               a real-time task, outside Aegis's control"
-            )?;
-        }
     }
     Ok(())
 }
@@ -88,7 +92,7 @@ fn write_flood(out: &mut fmt::Formatter<'_>, status: &Status) -> fmt::Result {
 impl fmt::Display for Text<'_> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let status = self.0;
-        if !status.attached {
+        if !status.is_enforcing() {
             match status.off {
                 true => writeln!(
                     out,
@@ -108,11 +112,31 @@ impl fmt::Display for Text<'_> {
                 .iter()
                 .try_for_each(|feed| write_feed(out, status, feed));
         }
-        let policy = printable(status.policy.as_deref().unwrap_or("unknown"));
+        let uptime_s = status.uptime_s;
+        if status.attached {
+            let policy = printable(status.policy.as_deref().unwrap_or("unknown"));
+            writeln!(
+                out,
+                "Aegis is attached, with the {policy} policy, and has run for {uptime_s:.0} s."
+            )?;
+        } else {
+            writeln!(
+                out,
+                "Aegis has the brake on, and has run for {uptime_s:.0} s."
+            )?;
+            let reason = status.detached_because.as_deref().unwrap_or_default();
+            writeln!(out, "  scheduler    none: {}", printable(reason))?;
+        }
+        let BrakeStatus {
+            on,
+            waits,
+            waited_s,
+            ..
+        } = status.brake;
+        let state = if on { "on" } else { "off" };
         writeln!(
             out,
-            "Aegis is attached, with the {policy} policy, and has run for {:.0} s.",
-            status.uptime_s
+            "  brake        {state} ({waits} waits, {waited_s:.1} s in all)"
         )?;
         let held = match status.guard {
             Level::Open => "nobody",

@@ -28,7 +28,7 @@ fn tell_daemon(on: bool) -> Result<Option<Status>> {
 pub fn off() -> Result<bool> {
     ensure_root()?;
     if let Err(error) = switch::turn_off("`aegis off` was run") {
-        // A full disk must not keep the scheduler attached.
+        // A full disk must not keep anything attached.
         tell_daemon(false).or_else(|_| switch::detach().map(|()| None))?;
         return Err(error.context("Aegis is off, but only until it restarts"));
     }
@@ -46,7 +46,9 @@ pub fn on() -> Result<bool> {
     switch::turn_on()?;
     let text = match tell_daemon(true).context("Aegis is on, but not attached")? {
         Some(status) if status.observing => "Aegis is on, and only observes.\n",
-        Some(_) => "Aegis is on, and attached.\n",
+        Some(status) if status.attached => "Aegis is on, and attached.\n",
+        Some(status) if status.brake.on => "Aegis is on, and the brake protects alone.\n",
+        Some(_) => "Aegis is on, but nothing is attached; see `aegis status`.\n",
         None => {
             "Aegis is on, but not running; start it with `aegis run`, or restart the collector that does.\n"
         }

@@ -1,21 +1,22 @@
-//! Keeps the programs attached: again after an ejection, and not at all while Aegis is off.
+//! Keeps the guard attached, and not at all while Aegis is off.
 
 use std::time::{Duration, Instant};
 
 use aegis_feed::status::Status;
-use aegis_sched::{Exit, Scheduler};
-use anyhow::Result;
-use tracing::{info, warn};
+use aegis_sched::Scheduler;
+use anyhow::{Context, Result};
+use tracing::warn;
 
-use crate::config::{Mode, Policy};
-use crate::ejections::{self, Ejections};
+use crate::handover::LEASE_TIME;
 use crate::programs::Programs;
-use crate::{doctor, switch};
+use crate::scheduling::SchedulerAttachment;
+use crate::switch;
 
-/// How often to try while something else is in the way, such as another scheduler.
-const RETRY_PERIOD: Duration = Duration::from_secs(10);
+const RETRY_PERIOD: Duration = Duration::from_secs(1);
 
+#[derive(Default)]
 enum State {
+    #[default]
     Attached,
     Waiting {
         until: Instant,
@@ -28,52 +29,31 @@ enum State {
     },
 }
 
+#[derive(Default)]
 pub struct Attachment {
     state: State,
-    policy: Policy,
-    /// Why it is to observe, and attach no scheduler.
-    observes_because: Option<String>,
-    recent: Ejections,
-    ejections: u64,
-    /// Set by each attaching, for the record to take: the time before it may have had no look.
+    scheduler: SchedulerAttachment,
+    /// For the record to take: since its last look, there may have been a time with nothing in force.
     pub is_fresh: bool,
 }
 
 impl Attachment {
     /// Attaches, unless Aegis is off.
-    pub fn start(
-        programs: &mut Programs,
-        policy: Policy,
-        observes_because: Option<String>,
-    ) -> Result<Self> {
-        let mut attachment = Self {
-            state: State::Attached,
-            policy,
-            observes_because,
-            recent: Ejections::default(),
-            ejections: 0,
-            is_fresh: false,
-        };
+    pub fn start(&mut self, programs: &mut Programs) -> Result<()> {
         match switch::why_off() {
-            Some(reason) => attachment.go_off(programs, reason, true),
-            None => attachment.attach(programs)?,
+            Some(reason) => self.go_off(programs, reason, true),
+            None => self.attach(programs)?,
         }
-        Ok(attachment)
+        Ok(())
     }
 
     fn attach(&mut self, programs: &mut Programs) -> Result<()> {
-        if let Err(error) = programs.attach() {
-            // Another scheduler may have attached meanwhile.
-            if !programs.only_observes() {
-                doctor::preflight(Mode::Enforce)?;
-            }
-            return Err(error);
-        }
+        programs.detach();
+        programs.lease.renew(LEASE_TIME);
+        programs.guard.attach().context("cannot attach the guard")?;
         (self.state, self.is_fresh) = (State::Attached, true);
-        match &self.observes_because {
-            Some(reason) => warn!("only observing, so no collector is protected: {reason}"),
-            None => info!("attached, with the {} policy", self.policy.name()),
-        }
+        self.scheduler.reason = None;
+        self.scheduler.attach(programs);
         Ok(())
     }
 
@@ -102,35 +82,11 @@ impl Attachment {
         self.go_off(programs, reason.into(), kept.is_ok());
     }
 
-    fn on_exit(&mut self, programs: &mut Programs, exit: &Exit) {
-        if exit.is_sysrq {
-            return self.stay_off(programs, "SysRq-S was pressed");
-        }
-        programs.detach();
-        self.ejections += 1;
-        let reason = format!("the kernel has ejected the scheduler: {}", exit.reason);
-        match ejections::keep_dump(exit) {
-            Ok(path) => warn!("{reason}; its dump is in {}", path.display()),
-            Err(error) => warn!("{reason}; its dump is lost: {error:#}"),
-        }
-        match self.recent.add(Instant::now()) {
-            Some(backoff) => {
-                self.state = State::Waiting {
-                    until: Instant::now() + backoff,
-                    reason,
-                }
-            }
-            None => self.stay_off(
-                programs,
-                "the kernel has ejected the scheduler three times in ten minutes",
-            ),
-        }
-    }
-
     /// Follows the kernel and the switch.
     pub fn keep(&mut self, programs: &mut Programs) {
         // In this order: `aegis off` writes its file, and then detaches.
-        let exit = programs.scheduler.as_ref().and_then(Scheduler::exit);
+        let exit = programs.scheduler.iter().find_map(Scheduler::exit);
+        let is_unpinned = programs.guard.has_lost_a_pin();
         match (&self.state, switch::why_off(), exit) {
             (State::Off { .. }, Some(reason), _) => {
                 self.state = State::Off {
@@ -139,8 +95,18 @@ impl Attachment {
                 }
             }
             (_, Some(reason), _) => self.go_off(programs, reason, true),
-            (State::Attached, None, Some(exit)) => self.on_exit(programs, &exit),
             // A failure has been logged, and is tried again.
+            (State::Attached, None, _) if is_unpinned => {
+                warn!("the guard's pins have been removed, so it is attached again");
+                drop(self.attach_or_wait(programs))
+            }
+            (State::Attached, None, Some(exit)) if exit.is_sysrq => {
+                self.stay_off(programs, "SysRq-S was pressed")
+            }
+            (State::Attached, None, Some(exit)) => self.scheduler.on_ejection(programs, &exit),
+            (State::Attached, None, None) => {
+                self.is_fresh |= self.scheduler.keep(programs) && !programs.guard.is_braking()
+            }
             (State::Off { is_kept: true, .. }, None, _) => drop(self.attach_or_wait(programs)),
             (State::Waiting { until, .. }, None, _) if Instant::now() >= *until => {
                 drop(self.attach_or_wait(programs))
@@ -149,11 +115,20 @@ impl Attachment {
         }
     }
 
+    /// Attaches a scheduler that is new, was retired, or waits for its next try.
+    pub fn attach_scheduler(&mut self, programs: &mut Programs) {
+        if matches!(self.state, State::Attached) && !programs.is_scheduling() {
+            self.is_fresh |= !programs.guard.is_braking();
+            self.scheduler.attach(programs);
+        }
+    }
+
     /// For an operator's request.
     pub fn switch(&mut self, programs: &mut Programs, on: bool) -> Result<()> {
         self.keep(programs);
         match (&self.state, on) {
-            (State::Attached, true) | (State::Off { .. }, false) => {}
+            (State::Attached, true) => self.attach_scheduler(programs),
+            (State::Off { .. }, false) => {}
             (State::Off { is_kept: true, .. }, true) => {
                 anyhow::bail!("{} exists; use `aegis on`", switch::PATH)
             }
@@ -168,10 +143,10 @@ impl Attachment {
         Status {
             off: matches!(self.state, State::Off { .. }),
             detached_because: match &self.state {
-                State::Attached => self.observes_because.clone(),
+                State::Attached => self.scheduler.reason.clone(),
                 State::Waiting { reason, .. } | State::Off { reason, .. } => Some(reason.clone()),
             },
-            ejections: self.ejections,
+            ejections: self.scheduler.ejections,
             ..status
         }
     }

@@ -5,19 +5,42 @@ use std::fs::{self, File};
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+use std::sync::LazyLock;
 
 use nix::libc;
+use nix::sched::{CloneFlags, setns};
+use nix::sys::statfs::{CGROUP_SUPER_MAGIC, statfs};
 
-/// Where cgroup v2 is mounted.
+/// Where cgroup v2 is mounted, or below which each tree of v1 is.
 pub const ROOT: &str = "/sys/fs/cgroup";
+/// With v1, the guard tells tasks apart by this tree: systemd and the kubelet give each workload a cgroup in it.
+const V1_ROOT: &str = "/sys/fs/cgroup/pids";
 /// A longer path is cut, so that twenty fit in one reply whatever is in them.
 const LONGEST_PATH_BYTES: usize = 400;
+
+/// Whether the host has cgroup v1, alone or beside v2.
+pub fn is_v1() -> bool {
+    static IS_V1: LazyLock<bool> = LazyLock::new(|| {
+        statfs(V1_ROOT).is_ok_and(|mount| mount.filesystem_type() == CGROUP_SUPER_MAGIC)
+    });
+    *IS_V1
+}
+
+fn tree() -> &'static Path {
+    Path::new(if is_v1() { V1_ROOT } else { ROOT })
+}
+
+/// In a pod, `/proc` would give other processes' cgroups by their way from the pod's own, which has no names.
+pub fn enter_host_namespace() {
+    // Under systemd this is forbidden, and there is no need of it.
+    let _ = File::open("/proc/1/ns/cgroup").map(|host| setns(host, CloneFlags::CLONE_NEWCGROUP));
+}
 
 /// The ids of those of the cgroups that exist now. A cgroup's id is its directory's inode.
 pub fn ids(paths: &[String]) -> BTreeSet<u64> {
     paths
         .iter()
-        .filter_map(|path| fs::metadata(Path::new(ROOT).join(path)).ok())
+        .filter_map(|path| fs::metadata(tree().join(path)).ok())
         .map(|directory| directory.ino())
         .collect()
 }
@@ -27,7 +50,7 @@ pub fn path_of(id: u64) -> Option<String> {
     /// `struct file_handle`: its size, `FILEID_KERNFS`, and the id.
     #[repr(C)]
     struct Handle(u32, i32, u64);
-    let (root, handle) = (File::open(ROOT).ok()?, Handle(8, 0xfe, id));
+    let (root, handle) = (File::open(tree()).ok()?, Handle(8, 0xfe, id));
     let flags = libc::O_PATH | libc::O_CLOEXEC;
     // SAFETY: the handle is as long as it says, and the kernel only reads it.
     let fd = unsafe {
@@ -41,7 +64,11 @@ pub fn path_of(id: u64) -> Option<String> {
     // SAFETY: the kernel has just made this descriptor, and nothing else owns it.
     let directory = (fd >= 0).then(|| unsafe { OwnedFd::from_raw_fd(fd as RawFd) })?;
     let path = fs::read_link(format!("/proc/self/fd/{}", directory.as_raw_fd())).ok()?;
-    let path = path.strip_prefix(ROOT).ok()?.as_os_str().as_encoded_bytes();
+    let path = path
+        .strip_prefix(tree())
+        .ok()?
+        .as_os_str()
+        .as_encoded_bytes();
     Some(format!(
         "/{}",
         String::from_utf8_lossy(&path[..path.len().min(LONGEST_PATH_BYTES)])

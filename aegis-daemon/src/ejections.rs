@@ -11,7 +11,7 @@ use crate::storage;
 
 const FOLDER: &str = "/var/lib/aegis/ejections";
 const MOST_DUMPS: usize = 100;
-/// After so many ejections in this time, Aegis stays off.
+/// After so many ejections in this time, the scheduler is retired.
 const MOST_EJECTIONS: usize = 3;
 const WINDOW: Duration = Duration::from_secs(600);
 const SHORTEST_BACKOFF: Duration = Duration::from_secs(1);
@@ -21,7 +21,7 @@ const SHORTEST_BACKOFF: Duration = Duration::from_secs(1);
 pub struct Ejections(Vec<Instant>);
 
 impl Ejections {
-    /// Returns how long to wait before attaching again, or `None` to stay off.
+    /// Returns how long to wait before attaching again, or `None` to retire it.
     pub fn add(&mut self, now: Instant) -> Option<Duration> {
         self.0.retain(|&at| now - at < WINDOW);
         self.0.push(now);

@@ -24,7 +24,6 @@ struct Flood {
     last_seen: Duration,
     is_ongoing: bool,
     held: Duration,
-    has_had_real_time: bool,
     producer: Producer,
     producer_seen: Duration,
 }
@@ -69,6 +68,11 @@ impl Floods {
     }
 
     /// Those of the last few seconds, the heaviest first.
+    pub fn recent(&self) -> &[NamedProducer] {
+        &self.recent
+    }
+
+    /// The same, as a client is told of them.
     pub fn producers(&self) -> Vec<Producer> {
         self.recent.iter().map(describe).collect()
     }
@@ -82,9 +86,7 @@ impl Floods {
             let rivals = records
                 .iter()
                 .filter(|record| record.seen + RIVALRY_TIME >= last_seen);
-            if let Some(heaviest) =
-                rivals.max_by_key(|record| (record.producer.real_time, record.debt_bytes))
-            {
+            if let Some(heaviest) = rivals.max_by_key(|record| record.debt_bytes) {
                 self.note(heaviest, last_seen);
             }
         }
@@ -104,12 +106,7 @@ impl Floods {
         let producer = describe(heaviest);
         let ongoing = self.latest.as_ref().filter(|flood| flood.is_ongoing);
         let (name, pid) = (printable(&producer.name), producer.pid);
-        let had_real_time = ongoing.is_some_and(|flood| flood.has_had_real_time);
-        if producer.real_time && !had_real_time {
-            warn!(
-                "a flood from {name} (pid {pid}) is outside Aegis's control: it is a real-time task"
-            );
-        } else if ongoing.is_none() && self.is_observed {
+        if ongoing.is_none() && self.is_observed {
             warn!("{name} (pid {pid}) is flooding, and Aegis only observes");
         } else if ongoing.is_none() {
             info!("slowing a flood from {name} (pid {pid})");
@@ -120,7 +117,6 @@ impl Floods {
             last_seen,
             is_ongoing: true,
             held: ongoing.map_or(Duration::ZERO, |flood| flood.held),
-            has_had_real_time: had_real_time || producer.real_time,
             producer,
             producer_seen: heaviest.seen,
         });

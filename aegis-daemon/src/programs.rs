@@ -1,85 +1,96 @@
-//! What the daemon has in the kernel: the guard, and unless it only observes, the scheduler.
+//! What the daemon has in the kernel: the guard, and where it can and may, the scheduler.
+
+use std::sync::Arc;
 
 use aegis_feed::status::Status;
-use aegis_guard::Guard;
+use aegis_guard::{Guard, Lease};
 use aegis_sched::Scheduler;
-use anyhow::{Context, Result};
+use anyhow::Result;
 
-use crate::config::{Config, Mode, OnStall};
+use crate::cgroups;
+use crate::config::{Config, Mode, OnStall, Scheduling};
 
 /// The scheduler is declared first, so that it detaches first.
 pub struct Programs {
-    pub scheduler: Option<Scheduler>,
+    /// Or why there is none.
+    pub scheduler: Result<Scheduler, String>,
     pub guard: Guard,
+    pub lease: Arc<Lease>,
+    /// Whether nothing ever slows a flood.
+    pub only_observes: bool,
 }
 
-/// For a mode that has been settled.
-pub fn load_guard(config: &Config) -> Result<Guard> {
-    Guard::load(&aegis_guard::Settings {
+pub fn guard_settings(config: &Config) -> aegis_guard::Settings {
+    aegis_guard::Settings {
         stall_timeout: config.stall_timeout,
         holds_on_stall: config.on_stall == OnStall::Hold,
         names_producers: config.mode == Mode::Observe,
-    })
+        has_cgroup_v1: cgroups::is_v1(),
+    }
 }
 
-pub fn load_scheduler(guard: &Guard, config: &Config) -> Result<Scheduler> {
-    let settings = aegis_sched::Settings {
-        policy: config.policy,
-        has_delta: config.delta,
-        queue_count: config.waits.len(),
-        slice: config.slice,
-        turn: config.turn,
-        primary_bound: config.primary_bound,
-        max_wait: config.max_wait,
-    };
-    Scheduler::load(guard, &settings)
+/// Or why the config wants no scheduler.
+pub fn scheduler_settings(config: &Config) -> Result<aegis_sched::Settings, &'static str> {
+    match (config.mode, config.scheduler) {
+        (Mode::Observe, _) => Err("its mode is `observe`"),
+        (_, Scheduling::Never) => Err("`scheduler` is `never`"),
+        (_, Scheduling::Always) => Ok(aegis_sched::Settings {
+            policy: config.policy,
+            has_delta: config.delta,
+            queue_count: config.waits.len(),
+            slice: config.slice,
+            turn: config.turn,
+            primary_bound: config.primary_bound,
+            max_wait: config.max_wait,
+        }),
+    }
 }
 
 impl Programs {
-    /// Attaches both, or neither.
-    pub fn attach(&mut self) -> Result<()> {
-        self.guard.attach().context("cannot attach the guard")?;
-        let attached = self.scheduler.as_mut().map_or(Ok(()), Scheduler::attach);
-        if attached.is_err() {
-            self.guard.detach();
-        }
-        attached.context("cannot attach the scheduler")
-    }
-
-    /// The feeds stay, for the next [`Self::attach`].
+    /// The feeds stay, for when they are attached again.
     pub fn detach(&mut self) {
         self.scheduler.iter_mut().for_each(Scheduler::detach);
         self.guard.detach();
     }
 
-    /// Whether anything slows a flood now.
-    pub fn is_enforcing(&self) -> bool {
-        self.scheduler.as_ref().is_some_and(Scheduler::is_attached)
+    /// Has the hooks at a call's end run after every other probe: the guard's, and then the scheduler's.
+    pub fn attach_behind(&mut self) -> Result<()> {
+        self.guard.attach_behind()?;
+        self.scheduler
+            .iter_mut()
+            .try_for_each(Scheduler::attach_behind)
     }
 
-    /// Whether nothing ever will.
-    pub fn only_observes(&self) -> bool {
-        self.scheduler.is_none()
+    pub fn is_scheduling(&self) -> bool {
+        self.scheduler.as_ref().is_ok_and(Scheduler::is_attached)
+    }
+
+    /// Whether anything slows a flood now.
+    pub fn is_enforcing(&self) -> bool {
+        self.is_scheduling() || self.guard.is_braking()
     }
 
     /// For a request that only the scheduler can serve.
     pub fn scheduler(&mut self) -> Result<&mut Scheduler> {
-        let scheduler = self.scheduler.as_mut();
-        scheduler.context("this needs the scheduler, and Aegis only observes; see `aegis status`")
+        let state = match self.only_observes {
+            true => "only observes",
+            false => "has none",
+        };
+        self.scheduler.as_mut().map_err(|reason| {
+            anyhow::anyhow!("this needs the scheduler, and Aegis {state}: {reason}")
+        })
     }
 
     /// Their part of the status.
     pub fn status(&self) -> Status {
+        let scheduler = self.scheduler.as_ref();
         Status {
-            observing: self.only_observes() && self.guard.is_attached(),
+            observing: self.only_observes && self.guard.is_attached(),
+            brake: self.guard.brake_status(),
             guard: self.guard.level(),
             hold_s: self.guard.hold_time().as_secs_f64(),
             red_s: self.guard.red_time().as_secs_f64(),
-            ..self
-                .scheduler
-                .as_ref()
-                .map(Scheduler::status)
-                .unwrap_or_default()
+            ..scheduler.map(Scheduler::status).unwrap_or_default()
         }
     }
 }

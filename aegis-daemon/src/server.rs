@@ -154,12 +154,14 @@ impl Server {
         self.clients.remove(&id);
     }
 
-    /// The connections that have been silent for too long, unless they have a feed.
+    /// The connections that have been silent for too long. A request may have waited for the daemon instead.
     pub fn idle(&self) -> Vec<ClientId> {
-        let idle = self
-            .clients
-            .iter()
-            .filter(|(_, client)| client.heard_at.elapsed() >= IDLE_TIMEOUT);
+        let has_spoken = |client: &Client| {
+            let mut ends = [PollFd::new(client.socket.as_fd(), PollFlags::POLLIN)];
+            poll(&mut ends, PollTimeout::ZERO) == Ok(1)
+        };
+        let idle = (self.clients.iter())
+            .filter(|(_, client)| client.heard_at.elapsed() >= IDLE_TIMEOUT && !has_spoken(client));
         idle.map(|(&id, _)| id).collect()
     }
 }
@@ -201,5 +203,7 @@ mod tests {
             client.heard_at -= IDLE_TIMEOUT;
         }
         assert_eq!(server.idle(), [2, 3].map(ClientId));
+        transport::send(clients[1].as_fd(), b"{}", &[]).unwrap();
+        assert_eq!(server.idle(), [ClientId(3)]);
     }
 }

@@ -1,4 +1,4 @@
-//! The operator's switch. While its file exists nothing attaches the scheduler, and its text says why.
+//! The operator's switch. While its file exists nothing is attached, and its text says why.
 
 use std::fs::{self, File};
 use std::io::{ErrorKind, Read};
@@ -7,9 +7,7 @@ use std::path::Path;
 use aegis_feed::text::printable;
 use anyhow::{Context, Result};
 
-use crate::storage;
-
-pub use aegis_sched::detach_from_outside as detach;
+use crate::{handover, priority, storage};
 
 /// Its file.
 pub const PATH: &str = "/var/lib/aegis/off";
@@ -36,6 +34,16 @@ pub fn turn_off(reason: &str) -> Result<()> {
         Path::new(PATH),
         format!("{reason}\n").as_bytes(),
     )?)
+}
+
+/// Detaches the brake and the scheduler, and puts back every priority, with no help from a daemon.
+pub fn detach() -> Result<()> {
+    let outcomes = [
+        handover::release(),
+        aegis_sched::detach_from_outside(),
+        priority::restore(),
+    ];
+    outcomes.into_iter().collect()
 }
 
 /// Lets it attach again.

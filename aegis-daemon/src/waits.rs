@@ -18,6 +18,7 @@ struct Placement {
     wait: Duration,
 }
 
+#[derive(Default)]
 pub struct Waits {
     usual: Vec<Duration>,
     /// As `waits_from` in the status.

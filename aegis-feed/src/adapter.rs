@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::io;
-use std::os::fd::{AsFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 
 use nix::libc;
 
@@ -39,6 +39,22 @@ pub trait Publisher: Send {
 
     /// Starts to fill in the feed of the buffers that it last gave, in place of any earlier one.
     fn publish(&mut self, registered: Registered) -> io::Result<()>;
+
+    /// The id of a process that hands the events on to the consumer. It is raised with that.
+    fn helper(&self) -> Option<u32> {
+        None
+    }
+
+    /// If CPUs share its ring: a BPF array with an entry for each of [`crate::format::MAX_RINGS`] CPUs,
+    /// which starts with a count of that CPU's events. A call is then charged only if that has risen.
+    fn event_counts(&self) -> Option<BorrowedFd<'_>> {
+        None
+    }
+
+    /// If it publishes from BPF: the links and maps that keep it at work when the daemon has gone.
+    fn to_pin(&self) -> Vec<BorrowedFd<'_>> {
+        Vec::new()
+    }
 }
 
 /// What a [`Publisher`] sees of its collector.

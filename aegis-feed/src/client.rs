@@ -89,7 +89,7 @@ impl Client {
         Ok(Self(fd))
     }
 
-    /// Asks for the scheduler's state.
+    /// Asks for the daemon's state.
     pub fn status(&self) -> Result<Status, ClientError> {
         self.status_after(&Request::Status)
     }
@@ -157,6 +157,11 @@ impl Client {
     /// See [`Request::Switch`].
     pub fn switch(&self, on: bool) -> Result<(), ClientError> {
         self.ask(&Request::Switch { on }, &[]).map(drop)
+    }
+
+    /// See [`Request::Reload`].
+    pub fn reload(&self) -> Result<(), ClientError> {
+        self.ask(&Request::Reload, &[]).map(drop)
     }
 
     /// See [`Request::Judge`].

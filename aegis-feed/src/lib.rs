@@ -33,3 +33,5 @@ pub use publisher_thread::PublisherThread;
 pub const SOCKET_PATH: &str = "/run/aegis/aegis.sock";
 /// Where the daemon pins feeds.
 pub const PIN_DIR: &str = "/sys/fs/bpf/aegis";
+/// Where it pins the guard, which so outlives it.
+pub const GUARD_PIN_DIR: &str = "/sys/fs/bpf/aegis-guard";

@@ -54,7 +54,7 @@ impl FeedReport {
         match self.feed.health {
             _ if self.status.off => Some("Aegis is switched off; see `aegis status`"),
             _ if self.status.observing => Some("Aegis only observes; see `aegis status`"),
-            _ if !self.status.attached => Some("the kernel has detached the scheduler"),
+            _ if !self.status.is_enforcing() => Some("nothing is attached; see `aegis status`"),
             Health::Healthy => None,
             Health::Stalled => Some("its consumer has stalled"),
             Health::Dropping => Some("events are being dropped"),

@@ -48,7 +48,7 @@ pub struct Counters {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "snake_case")]
 pub enum Source {
-    /// The scheduler reads the rings in [`Descriptors::rings`].
+    /// The guard reads the rings in [`Descriptors::rings`].
     Live {
         /// Where the counts are in [`Descriptors::counters`].
         #[serde(default)]
@@ -150,7 +150,9 @@ pub enum Request {
     },
     /// Takes up the calibration that is kept. The answer is the [`Status`].
     LoadCalibration,
-    /// Attaches the scheduler, or detaches it, for as long as this daemon runs.
+    /// Reads the config again, and applies it with no gap. After a refusal, the old one still holds.
+    Reload,
+    /// Attaches the brake and the scheduler, or detaches them, for as long as this daemon runs.
     Switch {
         /// Which.
         on: bool,

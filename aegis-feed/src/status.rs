@@ -2,19 +2,23 @@
 
 use serde::{Deserialize, Serialize};
 
-/// The state of the scheduler. The default describes a host where the daemon is not running.
+/// The state of Aegis. The default describes a host where the daemon is not running.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Status {
+    /// What [`Self::is_protecting`] says.
+    pub protected: bool,
+    /// The brake, which needs no scheduler.
+    pub brake: BrakeStatus,
     /// Whether the kernel is running Aegis's scheduler.
     pub attached: bool,
     /// Whether it is switched off, and stays so until `aegis on`.
     pub off: bool,
-    /// Whether it only watches the collectors, with no scheduler.
+    /// Whether it only watches the collectors, and slows nobody.
     pub observing: bool,
-    /// Why it is not attached.
+    /// Why the scheduler is not attached.
     pub detached_because: Option<String>,
-    /// How often the kernel has ejected it.
+    /// How often the kernel has ejected the scheduler.
     pub ejections: u64,
     /// From the last moment that an earlier daemon had a feed, until this one started.
     pub restart_gap_s: Option<f64>,
@@ -70,15 +74,36 @@ impl Status {
         self.flood.as_ref().or(self.observed_flood.as_ref())
     }
 
-    /// Whether its policy is the one that has no guard.
+    /// Whether its policy is the one that has no guard, and the brake is off with it.
     pub fn is_unguarded(&self) -> bool {
-        self.policy.as_deref() == Some("paper")
+        self.policy.as_deref() == Some("paper") && !self.brake.on
     }
 
-    /// Attached, with at least one healthy feed.
-    pub fn is_protecting(&self) -> bool {
-        self.attached && self.feeds.iter().any(|feed| feed.health == Health::Healthy)
+    /// Whether the brake or the scheduler is in force.
+    pub fn is_enforcing(&self) -> bool {
+        self.brake.on || self.attached
     }
+
+    /// Enforcing, with at least one healthy feed.
+    pub fn is_protecting(&self) -> bool {
+        self.is_enforcing() && self.feeds.iter().any(|feed| feed.health == Health::Healthy)
+    }
+}
+
+/// What the brake has done.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct BrakeStatus {
+    /// Whether a task that floods would wait.
+    pub on: bool,
+    /// How often a task has waited at the end of a call.
+    pub waits: u64,
+    /// How many of those waits gave way to another task.
+    pub waits_cut_short: u64,
+    /// The waits, added up. They are billed to their tasks as system time.
+    pub waited_s: f64,
+    /// Calls for which the kernel has skipped the brake's hook.
+    pub recursion_misses: u64,
 }
 
 /// Whom the guard holds.
@@ -129,7 +154,7 @@ pub struct Producer {
     pub cgroup: Option<String>,
     /// What it puts in the rings for each second on a CPU.
     pub bytes_per_cpu_s: u64,
-    /// Whether it is a real-time or deadline task, which Aegis cannot slow.
+    /// Whether it is a real-time or deadline task, which only the brake can slow.
     pub real_time: bool,
 }
 
@@ -187,7 +212,7 @@ pub enum Health {
     Silent,
     /// A full ring has dropped events within the last second, or a probe has missed some.
     Dropping,
-    /// The scheduler is not attached.
+    /// Neither the brake nor the scheduler is in force.
     Detached,
     /// A state from a later release.
     #[default]
@@ -209,7 +234,7 @@ pub struct FeedStatus {
     pub health: Health,
     /// Of the fullest ring, from 0 to 1.
     pub fill: f64,
-    /// The highest fill that the scheduler's timer has seen.
+    /// The highest fill that the guard's timer has seen.
     pub peak_fill: f64,
     /// The collector's own count, dropped events included.
     pub events: Option<u64>,
@@ -225,6 +250,10 @@ pub struct FeedStatus {
     pub stalls: u32,
     /// The consumer's rate, once it has had a backlog.
     pub drain_bytes_per_s: Option<u64>,
+    /// The rate that it needs if only the brake protects it, once a task has waited for it.
+    pub least_drain_bytes_per_s: Option<u64>,
+    /// Whether only the brake protects it, and it is behind and drains less than that.
+    pub below_least_drain: bool,
     /// How many rings there are.
     pub rings: u32,
     /// The size of the smallest.

@@ -1,20 +1,22 @@
-//! Loads the guard, attaches it, and tells it who is who.
+//! Loads the guard, and tells it who is who.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::sync::Arc;
 use std::time::Duration;
 
 use aegis_feed::status::Level;
-use anyhow::{Context, Result};
+use anyhow::Result;
 use libbpf_rs::skel::{OpenSkel, Skel, SkelBuilder};
-use libbpf_rs::{Link, MapCore, MapFlags, OpenObject, ProgramInput};
-use nix::errno::Errno;
+use libbpf_rs::{Link, MapCore, MapFlags, OpenObject, RingBuffer};
 
+use crate::hooks::Hooks;
 use crate::libbpf_log::{self, explained};
 use crate::shared::{load, mapped, store};
 use crate::skeleton::{GuardSkel, GuardSkelBuilder, types};
 use crate::slot::Slot;
+use crate::{Lease, brake};
 
 /// How many cgroups can be critical.
 pub const MAX_CRITICAL_CGROUPS: usize = types::cgroup_limits::MAX_CRITICAL_CGROUPS.0 as usize;
@@ -26,7 +28,7 @@ pub enum Role {
     None,
     /// It drains a feed, and is never slowed.
     Consumer,
-    /// Its first thread is never slowed.
+    /// Its real-time threads are never slowed, and its first thread only at the red mark.
     Daemon,
     /// It has drained a feed, and is expected to again.
     Reloading,
@@ -52,34 +54,53 @@ pub struct Settings {
     pub holds_on_stall: bool,
     /// Whether it names the tasks that flood. Otherwise whoever slows them does.
     pub names_producers: bool,
+    /// Whether cgroups are those of version 1's `pids` controller.
+    pub has_cgroup_v1: bool,
 }
 
-/// The guard, loaded into the kernel. Dropping it detaches it.
+/// The guard, loaded into the kernel. Dropping it detaches it, unless it is pinned.
 pub struct Guard {
     // Declared first, so that it detaches before its maps go.
-    links: Vec<Link>,
+    pub(crate) hooks: Hooks,
+    pub(crate) standby: Option<Link>,
+    pub(crate) next_twin: usize,
+    pub(crate) alarms: RingBuffer<'static>,
+    pub(crate) lease: Arc<Lease>,
     pub(crate) skel: GuardSkel<'static>,
     pub(crate) slots: BTreeMap<usize, Slot>,
     critical_cgroups: BTreeSet<u64>,
 }
 
 impl Guard {
-    /// Has the kernel verify the guard. Nothing is attached, and its level stays open until
+    /// Has the kernel verify the guard. Nothing is attached, and nobody is slowed until
     /// [`Self::set_holding`].
-    pub fn load(settings: &Settings) -> Result<Self> {
-        libbpf_log::capture();
-        let storage = Box::leak(Box::new(MaybeUninit::uninit()));
-        let open = GuardSkelBuilder::default().open(storage)?;
+    pub fn load(settings: &Settings, lease: Arc<Lease>) -> Result<Self> {
+        let probes_can_be_preempted = procfs::KernelVersion::current()?.major >= 7;
+        let load = |may_defer: bool| -> Result<GuardSkel<'static>> {
+            libbpf_log::capture();
+            let storage = Box::leak(Box::new(MaybeUninit::uninit()));
+            let mut open = GuardSkelBuilder::default().open(storage)?;
+            open.maps.aegis_lease.reuse_fd(lease.as_fd())?;
+            let constants = mapped(open.maps.rodata_data.as_deref_mut());
+            constants.probes_can_be_preempted = probes_can_be_preempted.into();
+            constants.may_defer = may_defer.into();
+            let standby = &mut open.progs.aegis_standby;
+            standby.set_autoload(probes_can_be_preempted);
+            open.load().map_err(explained)
+        };
+        let skel = load(true).or_else(|_| load(false))?;
         let mut guard = Self {
-            links: Vec::new(),
-            skel: open.load().map_err(explained)?,
+            hooks: Hooks::Detached,
+            standby: None,
+            next_twin: 0,
+            alarms: brake::alarms_from(&skel.maps.alarms)?,
+            lease,
+            skel,
             slots: BTreeMap::new(),
             critical_cgroups: BTreeSet::new(),
         };
-        let host = guard.host_mut();
-        host.stall_timeout_ns = settings.stall_timeout.as_nanos() as u64;
-        host.holds_on_stall = settings.holds_on_stall.into();
-        guard.variables().names_producers = settings.names_producers.into();
+        guard.configure(settings);
+        guard.set_terms()?;
         guard.set_holding(false);
         Ok(guard)
     }
@@ -110,41 +131,22 @@ impl Guard {
         Ok(())
     }
 
-    /// Starts to look at the rings.
-    pub fn attach(&mut self) -> Result<()> {
-        libbpf_log::capture();
-        self.start_slots_afresh()?;
-        store(&mut self.variables().is_attached, 1);
-        let programs = &self.skel.progs;
-        let started = programs.aegis_start.test_run(ProgramInput::default())?;
-        if started.return_value != 0 {
-            let errno = Errno::from_raw(-(started.return_value as i32));
-            return Err(errno).context("cannot start the guard's timer");
-        }
-        let hooks = [
-            &programs.aegis_new_task,
-            &programs.aegis_waking,
-            &programs.aegis_call_exit,
-        ];
-        let links = hooks.iter().map(|hook| hook.attach().map_err(explained));
-        self.links = links.collect::<Result<_>>()?;
-        Ok(())
+    /// Takes effect at once.
+    pub fn configure(&mut self, settings: &Settings) {
+        let host = self.host_mut();
+        let stall_timeout_ns = settings.stall_timeout.as_nanos() as u64;
+        store(&mut host.stall_timeout_ns, stall_timeout_ns);
+        store(&mut host.holds_on_stall, settings.holds_on_stall.into());
+        let names_producers = &mut self.variables().names_producers;
+        store(names_producers, settings.names_producers.into());
+        let cgroups = mapped(self.skel.maps.bss_cgroup_v1_data.as_deref_mut());
+        store(&mut cgroups.has_cgroup_v1, settings.has_cgroup_v1.into());
     }
 
-    /// Stops looking. The feeds stay, for the next [`Self::attach`].
-    pub fn detach(&mut self) {
-        self.links.clear();
-        store(&mut self.variables().is_attached, 0);
-    }
-
-    /// Whether it looks at the rings.
-    pub fn is_attached(&self) -> bool {
-        !self.links.is_empty()
-    }
-
-    /// Says whether anyone acts on the level. If not, it stays open.
+    /// Says whether tasks are slowed. If not, the level stays open and the brake is off.
     pub fn set_holding(&mut self, is_holding: bool) {
         store(&mut self.host_mut().holds_nobody, (!is_holding).into());
+        self.set_brake();
     }
 
     /// Gives a role to every thread of a process.

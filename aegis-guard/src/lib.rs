@@ -1,13 +1,18 @@
 //! Loads the guard, `bpf/guard.bpf.c`: it knows how full each feed's rings are, and who has filled them.
 //!
-//! It slows nobody, and needs nothing of sched_ext's. By itself it is the observer. The scheduler
-//! [shares its maps](Guard::share_maps), and acts on what they say.
+//! Its brake has those tasks wait, and with that off it is the observer. It needs nothing of
+//! sched_ext's. The scheduler [shares its maps](Guard::share_maps), and acts on what they say.
 
+mod brake;
 pub mod cpus;
+mod delays;
 mod guard;
+mod hooks;
+mod lease;
 pub mod libbpf_log;
 pub mod links;
 mod marks;
+pub mod pins;
 mod producers;
 mod rings;
 pub mod shared;
@@ -20,7 +25,9 @@ mod skeleton {
     include!(concat!(env!("OUT_DIR"), "/guard.skel.rs"));
 }
 
+pub use delays::Delays;
 pub use guard::{Guard, MAX_CRITICAL_CGROUPS, Role, Settings};
+pub use lease::Lease;
 pub use marks::Marks;
 pub use producers::NamedProducer;
 pub use rings::Rings;

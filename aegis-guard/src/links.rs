@@ -1,7 +1,7 @@
 //! The host's BPF links, and the programs behind them.
 
 use std::io;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 
 use libbpf_rs::libbpf_sys as sys;
 
@@ -21,6 +21,44 @@ pub fn ids_after(id: u32) -> impl Iterator<Item = u32> {
     std::iter::successors(next(&id), next)
 }
 
+/// `None` if it has gone, or is still being made.
+fn open_link(id: u32) -> Option<(OwnedFd, sys::bpf_link_info)> {
+    // SAFETY: takes no pointer.
+    let fd = owned(unsafe { sys::bpf_link_get_fd_by_id(id) })?;
+    let mut info = sys::bpf_link_info::default();
+    let mut length = size_of_val(&info) as u32;
+    // SAFETY: `info` is as long as `length` says, and its pointers are null.
+    let outcome = unsafe { sys::bpf_link_get_info_by_fd(fd.as_raw_fd(), &mut info, &mut length) };
+    (outcome == 0).then_some((fd, info))
+}
+
+fn program_info(program: BorrowedFd<'_>) -> Option<sys::bpf_prog_info> {
+    let mut info = sys::bpf_prog_info::default();
+    let mut length = size_of_val(&info) as u32;
+    // SAFETY: `info` is as long as `length` says, and its pointers are null.
+    let outcome =
+        unsafe { sys::bpf_prog_get_info_by_fd(program.as_raw_fd(), &mut info, &mut length) };
+    (outcome == 0).then_some(info)
+}
+
+/// Whether a link may be that of a tracepoint's program which is not one of Aegis's.
+pub fn may_be_foreign_probe(id: u32) -> bool {
+    let is_ours = |id: u32| {
+        let info = Program::open(id).and_then(|program| program_info(program.0.as_fd()));
+        info.is_some_and(|info| info.name.map(|char| char as u8).starts_with(b"aegis_"))
+    };
+    let probes = [
+        sys::BPF_LINK_TYPE_RAW_TRACEPOINT,
+        sys::BPF_LINK_TYPE_PERF_EVENT,
+    ];
+    open_link(id).is_none_or(|(_, link)| probes.contains(&link.type_) && !is_ours(link.prog_id))
+}
+
+/// How often the kernel has skipped a program, because it was already running on that CPU.
+pub(crate) fn recursion_misses(program: BorrowedFd<'_>) -> Option<u64> {
+    program_info(program).map(|info| info.recursion_misses)
+}
+
 /// A link that attaches a struct_ops map, such as a scheduler.
 pub struct OpsLink {
     fd: OwnedFd,
@@ -31,17 +69,9 @@ pub struct OpsLink {
 impl OpsLink {
     /// `None` for any other kind of link.
     pub fn open(id: u32) -> Option<Self> {
-        // SAFETY: takes no pointer.
-        let fd = owned(unsafe { sys::bpf_link_get_fd_by_id(id) })?;
-        let (mut info, mut length) = (
-            sys::bpf_link_info::default(),
-            size_of::<sys::bpf_link_info>() as u32,
-        );
-        // SAFETY: `info` is as long as `length` says, and every member of its union is integers.
-        let map_id = unsafe {
-            (sys::bpf_link_get_info_by_fd(fd.as_raw_fd(), &mut info, &mut length) == 0)
-                .then_some(info.__bindgen_anon_1.struct_ops.map_id)
-        }?;
+        let (fd, info) = open_link(id)?;
+        // SAFETY: every member of the union is integers.
+        let map_id = unsafe { info.__bindgen_anon_1.struct_ops.map_id };
         (info.type_ == sys::BPF_LINK_TYPE_STRUCT_OPS).then_some(Self { fd, map_id })
     }
 
@@ -67,13 +97,6 @@ impl Program {
 
     /// How often the kernel has skipped it, because it was already running on that CPU.
     pub fn recursion_misses(&self) -> Option<u64> {
-        let (mut info, mut length) = (
-            sys::bpf_prog_info::default(),
-            size_of::<sys::bpf_prog_info>() as u32,
-        );
-        // SAFETY: `info` is as long as `length` says, and its pointers are null.
-        let outcome =
-            unsafe { sys::bpf_prog_get_info_by_fd(self.0.as_raw_fd(), &mut info, &mut length) };
-        (outcome == 0).then_some(info.recursion_misses)
+        recursion_misses(self.0.as_fd())
     }
 }

@@ -4,7 +4,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::time::{Duration, Instant};
 
 use aegis_feed::bpf;
-use aegis_feed::format::{Feed, KIND_LIVE, KIND_PUBLISHED, MAX_RINGS, MappedFeed};
+use aegis_feed::format::{self, Feed, KIND_LIVE, KIND_PUBLISHED, MAX_RINGS, MappedFeed};
 use aegis_feed::status::Health;
 use anyhow::{Context, Result};
 use libbpf_rs::skel::Skel;
@@ -17,6 +17,8 @@ use crate::{Guard, Rings, cpus};
 
 /// The largest step that a ring has taken is halved this often, so that marks recover from it.
 const STEP_HALF_LIFE: Duration = Duration::from_secs(60);
+/// A consumer counts as behind for this long after it was.
+const BEHIND_LINGER: Duration = Duration::from_secs(2);
 
 /// Where a collector counts each CPU's events.
 #[derive(Clone, Copy)]
@@ -52,6 +54,10 @@ pub struct FeedState {
     pub peak_fill: f64,
     /// The consumer's rate, once it has had a backlog.
     pub drain_bytes_per_s: Option<u64>,
+    /// The rate below which the brake alone cannot protect it, once a task has waited for it.
+    pub least_drain_bytes_per_s: Option<u64>,
+    /// Whether its consumer has lately had a backlog that slows producers.
+    pub is_behind: bool,
     /// Where its marks are now.
     pub marks: Marks,
 }
@@ -214,6 +220,7 @@ impl Guard {
             ..Default::default()
         };
         store(self.watch(slot), watch);
+        store(&mut self.variables().feed_waits[slot], Default::default());
         // The wait for a publisher's first heartbeat starts now.
         MappedFeed::new(feed.map)?.beat();
         self.slots.insert(slot, known);
@@ -234,6 +241,14 @@ impl Guard {
 
     /// Moves a feed's marks, by the steps that its rings have taken, and says how it is.
     pub fn refresh_feed(&mut self, slot: usize) -> FeedState {
+        let behind_at = Duration::from_nanos(load(&self.watch(slot).behind_ns));
+        let behind_at = behind_at.max(self.last_wait(slot));
+        let is_behind = !behind_at.is_zero() && format::now() < behind_at + BEHIND_LINGER;
+        if is_behind {
+            // The last count serves.
+            let _ = self.count_cpus();
+        }
+        let least_drain_bytes_per_s = self.least_drain_bytes_per_s(slot);
         let watch = &mut mapped(self.skel.maps.bss_watches_data.as_deref_mut()).watches[slot];
         let Some(known) = self.slots.get_mut(&slot) else {
             return FeedState::default();
@@ -255,6 +270,8 @@ impl Guard {
             nearly_full_surveys: load(&watch.nearly_full_surveys),
             peak_fill: marks::fraction(load(&watch.peak_fill)),
             drain_bytes_per_s: Some(load(&watch.drain_bytes_per_s)).filter(|&rate| rate > 0),
+            least_drain_bytes_per_s,
+            is_behind,
             marks,
         }
     }

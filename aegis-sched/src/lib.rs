@@ -13,7 +13,6 @@ mod skeleton {
     include!(concat!(env!("OUT_DIR"), "/scheduler.skel.rs"));
 }
 
-pub use figures::Delays;
 pub use kernel_btf::has_malformed_btf;
 pub use learning::MAX_MODELS;
 pub use scheduler::{Exit, NAME, Scheduler, detach_from_outside};

@@ -18,7 +18,7 @@ use libbpf_rs::{Link, MapCore, MapFlags, MapHandle};
 use nix::libc;
 
 use crate::requeue::RequeueThread;
-use crate::settings::{Settings, nanos};
+use crate::settings::{Policy, Settings, nanos};
 use crate::skeleton::{SchedulerSkel, SchedulerSkelBuilder, types};
 use crate::{kernel_btf, topology};
 
@@ -34,6 +34,7 @@ pub struct Scheduler {
     pub(crate) domains: Vec<Vec<u32>>,
     pub(crate) waits: Vec<Duration>,
     primary_bound: Duration,
+    policy: Policy,
 }
 
 /// Runs `work` as a real-time thread, if that is allowed. An ordinary thread that attaches a
@@ -114,6 +115,7 @@ impl Scheduler {
             domains,
             waits: Vec::new(),
             primary_bound,
+            policy: settings.policy,
         })
     }
 
@@ -121,20 +123,29 @@ impl Scheduler {
     pub fn attach(&mut self) -> Result<()> {
         libbpf_log::capture();
         store(&mut self.state_mut().exit_report.kind, 0);
-        let programs = &self.skel.progs;
-        let mut hook = programs.aegis_stop_call.attach().map_err(explained)?;
-        // The call that attached the program has run it, so it knows by now.
-        if load(&self.state().probes_are_preemptible) != 0 {
-            hook = programs
-                .aegis_stop_perf
-                .attach()
-                .map_err(explained)
-                .context(
-                    "this kernel can preempt probes, so Aegis attaches its own through tracefs",
-                )?;
-        }
+        let hook = self.attach_hook()?;
         let scheduler = as_real_time(|| self.skel.maps.aegis.attach_struct_ops());
         self.links = vec![scheduler.map_err(explained)?, hook];
+        Ok(())
+    }
+
+    fn attach_hook(&self) -> Result<Link> {
+        let programs = &self.skel.progs;
+        let hook = programs.aegis_stop_call.attach().map_err(explained)?;
+        // The call that attached the program has run it, so it knows by now.
+        if load(&self.state().probes_are_preemptible) == 0 {
+            return Ok(hook);
+        }
+        let hook = programs.aegis_stop_perf.attach().map_err(explained);
+        hook.context("this kernel can preempt probes, so Aegis attaches its own through tracefs")
+    }
+
+    /// Has its hook run after the guard's, when that has been attached again. A failure detaches it.
+    pub fn attach_behind(&mut self) -> Result<()> {
+        if self.links.pop().is_some() {
+            let hook = self.attach_hook().inspect_err(|_| self.detach())?;
+            self.links.push(hook);
+        }
         Ok(())
     }
 
@@ -153,15 +164,25 @@ impl Scheduler {
         self.links.clear();
     }
 
+    /// The one that it was loaded with.
+    pub fn policy(&self) -> Policy {
+        self.policy
+    }
+
+    /// Whether it was attached and has not been detached, but perhaps by the kernel.
+    pub fn has_links(&self) -> bool {
+        !self.links.is_empty()
+    }
+
     /// Whether the kernel is running it.
     pub fn is_attached(&self) -> bool {
-        !self.links.is_empty() && load(&self.state().exit_report.kind) == 0
+        self.has_links() && load(&self.state().exit_report.kind) == 0
     }
 
     /// Why the kernel has detached the scheduler, if it has.
     pub fn exit(&self) -> Option<Exit> {
         let report = &self.state().exit_report;
-        (!self.links.is_empty() && load(&report.kind) != 0).then(|| Exit {
+        (self.has_links() && load(&report.kind) != 0).then(|| Exit {
             is_sysrq: load(&report.is_sysrq) != 0,
             reason: [lines_of(&report.reason), lines_of(&report.message)]
                 .concat()

@@ -47,7 +47,7 @@ impl Policy {
 }
 
 /// The scheduler's part of the config.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Settings {
     /// What picks a task's queue.
     pub policy: Policy,

@@ -24,6 +24,19 @@ u64 record_bytes;
 /* From 1, since a position of 0 means that it is unknown. */
 u64 records = 1;
 
+struct cpu_records {
+	u64 count;
+	u64 padding[7];
+};
+
+/* Tells the guard whose call has made a record. */
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, MAX_RINGS);
+	__type(key, u32);
+	__type(value, struct cpu_records);
+} records_by_cpu SEC(".maps");
+
 static __always_inline u32 number_at(u64 address)
 {
 	u32 number;
@@ -56,7 +69,11 @@ static bool publish_rings(void)
 SEC("fexit/audit_log_end")
 int BPF_PROG(aegis_audit_end, void *record)
 {
-	if (record) {
+	u32 cpu = bpf_get_smp_processor_id();
+	struct cpu_records *own = bpf_map_lookup_elem(&records_by_cpu, &cpu);
+
+	if (record && own) {
+		own->count++;
 		__sync_fetch_and_add(&records, 1);
 		publish_rings();
 	}

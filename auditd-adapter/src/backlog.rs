@@ -2,7 +2,7 @@
 
 use std::io;
 use std::mem::MaybeUninit;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
@@ -11,6 +11,7 @@ use aegis_feed::{Buffers, Publisher, Registered, Registration, Source};
 use libbpf_rs::skel::{OpenSkel, SkelBuilder};
 use libbpf_rs::{Link, MapCore, MapFlags, MapHandle, ProgramInput, ProgramMut};
 use nix::errno::Errno;
+use procfs::process::{Stat, StatFlags};
 
 #[allow(clippy::undocumented_unsafe_blocks, unsafe_op_in_unsafe_fn)]
 mod generated {
@@ -23,7 +24,7 @@ const RECORD_BYTES: u64 = 256;
 const RECORDS_IN_A_CALL: u64 = 16;
 
 pub struct Backlog {
-    _hook: Link,
+    hook: Link,
     skel: generated::BacklogSkel<'static>,
     pid: u32,
     current_pid: Arc<AtomicU32>,
@@ -87,7 +88,7 @@ impl Backlog {
             other => Err(other)?,
         }
         Ok(Self {
-            _hook: hook,
+            hook,
             skel,
             pid,
             current_pid,
@@ -117,6 +118,23 @@ impl Publisher for Backlog {
             .own_feed
             .update(&[0; 4], &value, MapFlags::ANY);
         updated.map_err(io::Error::other)
+    }
+
+    /// The kernel's thread that sends the backlog to auditd.
+    fn helper(&self) -> Option<u32> {
+        let processes = procfs::process::all_processes().ok()?.flatten();
+        let mut stats = processes.filter_map(|process| process.stat().ok());
+        let is_it =
+            |stat: &Stat| stat.flags & StatFlags::PF_KTHREAD.bits() != 0 && stat.comm == "kauditd";
+        stats.find(is_it).map(|stat| stat.pid as u32)
+    }
+
+    fn event_counts(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.skel.maps.records_by_cpu.as_fd())
+    }
+
+    fn to_pin(&self) -> Vec<BorrowedFd<'_>> {
+        vec![self.hook.as_fd(), self.skel.maps.timer_slot.as_fd()]
     }
 }
 

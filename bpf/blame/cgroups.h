@@ -32,9 +32,31 @@ struct {
 	__type(value, u8);
 } critical_cgroups SEC(".maps");
 
+/* From the daemon. With cgroup v1, tasks are told apart by the tree of the `pids` controller. */
+u32 has_cgroup_v1 SHARED(cgroup_v1);
+
+static __always_inline struct cgroup *cgroup_of(struct task_struct *p)
+{
+	struct css_set *set = BPF_CORE_READ(p, cgroups);
+	struct cgroup_subsys_state *state;
+
+	if (!has_cgroup_v1 || !bpf_core_enum_value_exists(enum cgroup_subsys_id, pids_cgrp_id))
+		return BPF_CORE_READ(set, dfl_cgrp);
+	bpf_probe_read_kernel(&state, sizeof(state),
+			      (void *)set + bpf_core_field_offset(set->subsys) +
+				      sizeof(state) * bpf_core_enum_value(enum cgroup_subsys_id, pids_cgrp_id));
+	return BPF_CORE_READ(state, cgroup);
+}
+
 static __always_inline u64 cgroup_id_of(struct task_struct *p)
 {
-	return p->cgroups->dfl_cgrp->kn->id;
+	struct cgroup *cgroup;
+
+	/* This way calls no helper. */
+	if (!has_cgroup_v1)
+		return p->cgroups->dfl_cgrp->kn->id;
+	cgroup = cgroup_of(p);
+	return BPF_CORE_READ(cgroup, kn, id);
 }
 
 /* Takes the cgroup's address. */
@@ -71,7 +93,7 @@ static __always_inline struct cgroup_debt *charge_cgroup(struct task_struct *p, 
 	if (bytes)
 		__sync_fetch_and_add(&debt->bytes, bytes);
 	if (excess(now, debt->checked_ns) > CRITICAL_LEASE_NS) {
-		debt->is_critical = is_in_critical_cgroup((u64)BPF_CORE_READ(p, cgroups, dfl_cgrp));
+		debt->is_critical = is_in_critical_cgroup((u64)cgroup_of(p));
 		debt->checked_ns = now;
 	}
 	return debt;

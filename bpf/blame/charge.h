@@ -13,7 +13,12 @@
 /* Of the task that a CPU has last charged. */
 struct verdict {
 	u32 group;
-	u32 padding[15];
+	/*
+	 * From whoever has given the task its CPU, and would stop it: how many calls past its mark that
+	 * can take. Nobody else slows it for those. It is a count, so it runs out if the stop never comes.
+	 */
+	u32 calls_before_stop;
+	u32 padding[14];
 };
 
 struct verdict verdicts[MAX_CPUS] SHARED(verdicts);
@@ -29,12 +34,6 @@ static __always_inline u64 lone_allowance(void)
 	return max(32 * KIB, min(READ_ONCE(host.drain_bytes_per_s) / 64, fullest_watch()->capacity_bytes / 4));
 }
 
-/* Nothing holds such a task, so others must not be held for it: it spends no reserve, and adds to no cgroup's debt. */
-static __always_inline bool is_real_time(struct task_struct *p)
-{
-	return p->policy == SCHED_FIFO || p->policy == SCHED_RR || p->policy == SCHED_DEADLINE;
-}
-
 /*
  * Fades a task's debt, passes what is new of it on to its cgroup, and decides which group the task
  * is in, and how much it may owe before it floods.
@@ -45,7 +44,7 @@ static __always_inline bool is_real_time(struct task_struct *p)
  */
 static __noinline void judge(struct task_struct *p, struct debt *debt, u64 now)
 {
-	struct cgroup_debt *cgroup = charge_cgroup(p, is_real_time(p) ? 0 : debt->unjudged_bytes, now);
+	struct cgroup_debt *cgroup = charge_cgroup(p, debt->unjudged_bytes, now);
 	u64 allowance = lone_allowance(), new_bytes = min(debt->unjudged_bytes, debt->recent.bytes);
 	u32 group = GROUP_BYSTANDER;
 
@@ -85,7 +84,7 @@ static __always_inline void expire_verdict(struct debt *debt)
 	debt->judged_survey = READ_ONCE(host.surveys) - 1;
 }
 
-/* For the bytes that this CPU's last look has found. Returns the debt of a task that is not exempt. */
+/* For the bytes that this CPU's last look has found. Returns the debt of a task that may have to wait. */
 static __noinline struct debt *charge(struct task_struct *p, u32 cpu, u64 bytes)
 {
 	struct debt *debt = debt_of(p) ?: add_debt(p);
@@ -95,19 +94,34 @@ static __noinline struct debt *charge(struct task_struct *p, u32 cpu, u64 bytes)
 		return NULL;
 	if (is_exempt(p, &debt->role)) {
 		count_as_feedback(cpu);
-		return NULL;
+		if (!is_daemons_first_thread(p, debt->role.role))
+			return NULL;
+		/* To raise a consumer it opens many files, just when the rings are full. So it waits at the red mark. */
+		debt->group = GROUP_BYSTANDER;
+		debt->allowance_bytes = ~0ULL;
+		return debt;
 	}
 	debt->recent.bytes += bytes;
 	debt->unjudged_bytes += bytes;
 	if (debt->unjudged_bytes >= JUDGING_STEP_BYTES || debt->judged_survey != READ_ONCE(host.surveys))
 		judge(p, debt, bpf_ktime_get_ns());
-	if (!is_real_time(p)) {
-		if (debt->group == GROUP_READER)
-			count_as_feedback(cpu);
-		spend_reserve(debt->group, bytes);
-	}
+	if (debt->group == GROUP_READER)
+		count_as_feedback(cpu);
+	spend_reserve(debt->group, bytes);
 	verdict_at(cpu)->group = group_of(debt);
 	return debt;
+}
+
+/* For a call that has written nothing. NULL unless the task floods. */
+static __always_inline struct debt *debt_if_flooding(struct task_struct *p)
+{
+	struct debt *debt = debt_of(p);
+
+	if (!debt || is_exempt(p, &debt->role))
+		return NULL;
+	if (is_verdict_stale(debt))
+		judge(p, debt, bpf_ktime_get_ns());
+	return group_of(debt) == GROUP_FLOODER ? debt : NULL;
 }
 
 /* Looks at a CPU's rings. Returns the bytes to charge its task, which are none on a calm host. */

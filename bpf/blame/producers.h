@@ -26,7 +26,6 @@ struct naming {
 	u64 now;
 	u64 bytes_per_s;
 	u32 cpu;
-	u32 is_real_time;
 };
 
 static __noinline void name_producer(struct task_struct *p, struct debt *debt, const struct naming *naming)
@@ -44,18 +43,15 @@ static __noinline void name_producer(struct task_struct *p, struct debt *debt, c
 	producer->bytes_per_s = naming->bytes_per_s;
 	producer->cgroup_id = cgroup_id_of(p);
 	producer->executable_inode = BPF_CORE_READ(p, mm, exe_file, f_inode, i_ino);
-	producer->is_real_time = naming->is_real_time;
+	producer->is_real_time = p->policy == SCHED_FIFO || p->policy == SCHED_RR || p->policy == SCHED_DEADLINE;
 	producer->tid = p->pid;
 	producer->pid = p->tgid;
 	BPF_CORE_READ_STR_INTO(&producer->name, p, group_leader, comm);
 	__sync_lock_test_and_set(&producer->seen_ns, naming->now);
 }
 
-/* For a task that nobody slows. Its rate is for each second of the clock. */
-static __always_inline void name_free_producer(struct task_struct *p, struct debt *debt, u32 cpu,
-					       bool is_real_time)
+/* For a task whose CPU time is not known. Its rate is for each second of the clock in which it has not waited. */
+static __always_inline void name_by_clock(struct task_struct *p, struct debt *debt, u32 cpu)
 {
-	struct naming naming = { bpf_ktime_get_ns(), bytes_per_second(&debt->recent), cpu, is_real_time };
-
-	name_producer(p, debt, &naming);
+	name_producer(p, debt, &(struct naming){ bpf_ktime_get_ns(), bytes_per_second(&debt->recent), cpu });
 }

@@ -46,11 +46,16 @@ static __always_inline enum role role_of(struct task_struct *p, struct known_rol
 	return known->role;
 }
 
-/* Never slowed. The daemon's other threads search /proc, which can be a flood. */
+static __always_inline bool is_daemons_first_thread(struct task_struct *p, enum role role)
+{
+	return role == ROLE_DAEMON && p->pid == p->tgid;
+}
+
+/* Never blamed. The daemon's real-time threads publish feeds. Its others search /proc, which can be a flood. */
 static __always_inline bool is_exempt(struct task_struct *p, struct known_role *known)
 {
 	enum role role = role_of(p, known);
 
-	return (p->flags & PF_KTHREAD) || role == ROLE_CONSUMER ||
-	       (role == ROLE_DAEMON && p->pid == p->tgid);
+	return (p->flags & PF_KTHREAD) || role == ROLE_CONSUMER || is_daemons_first_thread(p, role) ||
+	       (role == ROLE_DAEMON && p->policy == SCHED_FIFO);
 }

@@ -14,7 +14,7 @@ struct bpf_iter_scx_dsq {
 	u64 opaque[6];
 } __attribute__((aligned(8)));
 
-enum scx_dsq_id_flags { SCX_DSQ_LOCAL = 1ULL << 63, SCX_DSQ_LOCAL_ON };
+enum scx_dsq_id_flags { SCX_DSQ_LOCAL = 1ULL << 63, SCX_DSQ_LOCAL_ON, SCX_DSQ_GLOBAL };
 enum scx_enq_flags { SCX_ENQ_WAKEUP, SCX_ENQ_HEAD, SCX_ENQ_LAST = 1ULL << 41 };
 enum scx_ent_flags { SCX_TASK_QUEUED };
 enum scx_kick_flags { SCX_KICK_IDLE, SCX_KICK_PREEMPT };

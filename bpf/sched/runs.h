@@ -1,6 +1,7 @@
 /* One stay of a task on a CPU: starting it, accounting for it, and where the task goes after. */
 #pragma once
 
+#include "../blame/delays.h"
 #include "policy/choice.h"
 #include "stop.h"
 
@@ -54,6 +55,22 @@ static __noinline void start_run(struct task_struct *p, struct task *task, u32 c
 	task->placement = look_up_placement(p);
 	run->takes_turns = !run->exempt && (settings.paces_every_task || is_placed(p, task));
 	run->active = true;
+	verdict_at(cpu_id)->calls_before_stop = run->exempt ? 0 : CALLS_BEFORE_STOP;
+}
+
+/* For a task that was delayed, and is about to run. */
+static __noinline void count_delay(struct task_struct *p, struct task *task, u32 cpu, u64 now)
+{
+	u64 waited_ns = task->queued_ns ? excess(now, task->queued_ns) : 0;
+	struct delays more = {};
+
+	if (task->delay == DELAY_HELD)
+		more.held_ns = waited_ns;
+	else
+		more.throttled_ns = waited_ns;
+	task->delay = DELAY_NONE;
+	cpu_at(cpu)->held_ns += more.held_ns;
+	count_delays(p, &more);
 }
 
 /* For a task that is about to run. Its debt has stood still while it was in a queue. */

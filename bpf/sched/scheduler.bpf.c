@@ -12,7 +12,6 @@
  * The consumer goes first, and a task that has waited too long gets a turn whatever the rings say
  * (progress.h).
  */
-#include "delays.h"
 #include "timer.h"
 
 char LICENSE[] SEC("license") = "Dual BSD/GPL";
@@ -124,6 +123,7 @@ void BPF_PROG(aegis_stopping, struct task_struct *p, bool runnable)
 	u64 now = bpf_ktime_get_ns();
 
 	run->active = false;
+	verdict_at(cpu)->calls_before_stop = 0;
 	if (!task)
 		return;
 	/* A task that blocks is inside the kernel. */
@@ -270,7 +270,8 @@ int aegis_stop_perf(void *context)
 {
 	u32 cpu = bpf_get_smp_processor_id();
 
-	if (growth_at(cpu)->bytes == cpu_at(cpu)->run.counted_bytes)
+	/* What a real-time task has written is left for the guard's hook to find. */
+	if (cpu_at(cpu)->run.active && growth_at(cpu)->bytes == cpu_at(cpu)->run.counted_bytes)
 		look_now(bpf_get_current_task_btf(), cpu);
 	stop_after_call(cpu);
 	return 1; /* 0 would hide the event from perf's other users */

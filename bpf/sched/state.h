@@ -20,6 +20,13 @@ enum queue {
 };
 #define QUEUE_SLOTS 16
 
+/* Why a task waits, if not for its share of a CPU. */
+enum delay {
+	DELAY_NONE,
+	DELAY_HELD,	 /* in a non-primary or a held queue */
+	DELAY_THROTTLED, /* for its cgroup's cpu.max */
+};
+
 /* Fixed before the scheduler loads. */
 const volatile struct settings {
 	u64 slice_ns;
@@ -128,7 +135,7 @@ struct task {
 	u8 group; /* when it last stopped */
 	u8 placement; /* the queue that its process is being measured in, or 0 */
 	u8 queue; /* where it is, or goes next */
-	u8 delay; /* why it waits, if not for its share of a CPU */
+	u8 delay;
 	bool unchecked;
 	bool is_unlimited; /* no share above it had a limit, when it last ran */
 	bool is_in_kernel; /* as far as is known, when it last stopped */

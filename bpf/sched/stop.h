@@ -15,6 +15,8 @@
 #define KICK_POLLS 2048
 /* Page faults and signals make events with no call. This much in one run is not incidental. */
 #define INCIDENTAL_BYTES KIB
+/* A task that must be held is stopped after one call, or after two if the kick is late. */
+#define CALLS_BEFORE_STOP 2
 
 /*
  * The `migration_disabled` count that a scheduler callback adds to the current task: 1, or 0 on
@@ -59,17 +61,6 @@ static __always_inline void look_now(struct task_struct *p, u32 cpu)
 		charge(p, cpu, bytes);
 }
 
-/* A real-time task is not ours to stop, but one that floods must be named. */
-__noinline int name_if_real_time_flood(u32 cpu)
-{
-	struct task_struct *p = bpf_get_current_task_btf();
-	struct debt *debt = debt_of(p);
-
-	if (debt && debt->recent.bytes > max(lone_allowance(), READ_ONCE(host.drain_bytes_per_s) / 8))
-		name_free_producer(p, debt, cpu, true);
-	return 0;
-}
-
 /*
  * Runs with preemption off. The kick is an interrupt to this CPU, which empties the slice; the
  * switch then comes before the task can enter the kernel again. A kick that is late could land
@@ -94,11 +85,8 @@ static __always_inline void stop_after_call(u32 cpu)
 	struct run *run = &cpu_at(cpu)->run;
 	bool made_events = count_events(run, cpu);
 
-	if (!run->active) {
-		if (made_events && READ_ONCE(host.pacing))
-			name_if_real_time_flood(cpu);
+	if (!run->active)
 		return;
-	}
 	/* A collector's probe can run after the guard's, and then its event shows only later. */
 	made_events |= run->unchecked;
 	run->unchecked = false;

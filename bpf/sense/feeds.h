@@ -23,8 +23,8 @@ struct watch {
 	/* The most that a ring grew between two looks. The daemon derives the marks from it. */
 	u64 largest_step_bytes;
 	enum health health;
-	u32 padding;
 	/* From the survey. */
+	u32 feedback_fill; /* what draining the backlog will write */
 	u32 level;
 	u32 fill;
 	u32 peak_fill;
@@ -35,6 +35,7 @@ struct watch {
 	u64 sample_bytes, sample_ns;
 	u64 feedback; /* what draining writes, for each FILL_FULL bytes drained */
 	u64 progress_bytes, progress_ns;
+	u64 behind_ns; /* when it was last full enough for pacing */
 	/* From the CPUs, since the last sample. */
 	u64 feedback_bytes;
 };

@@ -118,12 +118,14 @@ __noinline u64 look_at_ring(u32 slot, u32 cpu)
 		lose_place(key);
 		return 0;
 	}
+	if (!may_have_written(watch, slot, cpu))
+		return 0;
 
 	if (watch->kind == KIND_LIVE) {
 		struct bpf_ringbuf *live = live_ring_at(key);
 		u64 produced, fill_bytes;
 
-		if (!live || !may_have_written(watch, slot, cpu))
+		if (!live)
 			return 0;
 		produced = POSITION(live, producer_pos);
 		bytes = claim_bytes(watch, key, produced);
@@ -168,6 +170,33 @@ static __always_inline u64 look_at_rings(u32 cpu)
 	}
 	growth->bytes += total;
 	return total;
+}
+
+/* The fill of the ring that a CPU writes to in one feed, with room for feedback. 0 if the feed holds nobody. */
+static __always_inline u32 fill_at_cpu(u32 slot, u32 cpu)
+{
+	const struct watch *watch = watch_at(slot);
+	u32 ring = watch->ring_of_cpu[bounded(cpu, MAX_CPUS)], fill;
+
+	if (!(READ_ONCE(host.feeds) & (1 << slot)) || ring == NO_RING || !may_hold(watch))
+		return 0;
+	if (watch->kind == KIND_LIVE) {
+		struct bpf_ringbuf *live = live_ring_at(slot * MAX_RINGS + ring);
+
+		if (!live)
+			return 0;
+		fill = fill_of(excess(POSITION(live, producer_pos), POSITION(live, consumer_pos)),
+			       watch->capacity_bytes);
+	} else {
+		struct feed *feed = feed_at(slot);
+		struct feed_ring *numbers;
+
+		if (!feed)
+			return 0;
+		numbers = &feed->rings[bounded(ring, MAX_RINGS)];
+		fill = fill_of(numbers->fill_bytes, numbers->capacity_bytes);
+	}
+	return fill_with_feedback(&watch->marks, fill, watch->feedback_fill);
 }
 
 /* Counts what this CPU's last look found as feedback: see marks.h. */

@@ -100,9 +100,10 @@ __noinline u64 survey_feed(u32 slot, u64 now, u64 elapsed_ns)
 	watch->consumed_bytes = survey.consumed_bytes;
 	watch->nearly_full_surveys += survey.fill >= FILL_NEARLY_FULL;
 	watch->peak_fill = max(watch->peak_fill, survey.fill);
-	watch->fill = fill_with_feedback(&watch->marks, survey.fill,
-					 fill_of(survey.backlog_bytes / FILL_FULL * watch->feedback,
-						 watch->capacity_bytes));
+	watch->feedback_fill = fill_of(survey.backlog_bytes / FILL_FULL * watch->feedback, watch->capacity_bytes);
+	watch->fill = fill_with_feedback(&watch->marks, survey.fill, watch->feedback_fill);
+	if (pressure_at(&watch->marks, watch->fill) >= PRESSURE_PACE)
+		watch->behind_ns = now;
 
 	if (watch->kind == KIND_LIVE)
 		feed->header.heartbeat_ns = now;

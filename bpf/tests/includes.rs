@@ -30,7 +30,8 @@ fn each_part_includes_only_those_before_it_and_only_the_scheduler_names_sched_ex
         let (part, text) = (part_of(&source), fs::read_to_string(&source).unwrap());
         let allowed: &[&str] = match part.as_str() {
             "sense" => &["sense"],
-            "blame" | "guard.bpf.c" => &["sense", "blame"],
+            "blame" => &["sense", "blame"],
+            "brake" | "guard.bpf.c" => &["sense", "blame", "brake"],
             "sched" => &["sense", "blame", "sched"],
             _ => &[],
         };

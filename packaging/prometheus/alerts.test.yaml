@@ -14,9 +14,13 @@ tests:
               summary: Aegis does not answer, so its collectors may be unprotected.
   - interval: 1m
     input_series:
-      - { series: 'aegis_scheduler_attached', values: 1 1 0x20 }
+      - { series: 'aegis_brake_on', values: 1 1 0x20 }
+      - { series: 'aegis_protected', values: 1 1 0x20 }
+      - { series: 'aegis_scheduler_attached', values: 0x22 }
       - { series: 'aegis_observing', values: 0x22 }
       - { series: 'aegis_scheduler_attached{instance="observer"}', values: 0x22 }
+      - { series: 'aegis_brake_on{instance="observer"}', values: 0x22 }
+      - { series: 'aegis_protected{instance="observer"}', values: 0x22 }
       - { series: 'aegis_observing{instance="observer"}', values: 1x22 }
     alert_rule_test:
       - { alertname: AegisNotAttached, eval_time: 2m }
@@ -25,7 +29,25 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical }
             exp_annotations:
-              summary: The scheduler is not attached. See aegis status.
+              summary: Neither the brake nor the scheduler is in force. See aegis status.
+      - { alertname: AegisNotProtecting, eval_time: 2m }
+      - alertname: AegisNotProtecting
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: { severity: critical }
+            exp_annotations:
+              summary: No collector is protected. See aegis status.
+  - interval: 1m
+    input_series:
+      - { series: 'aegis_collector_below_least_drain{collector="falco"}', values: 0 0 1x20 }
+    alert_rule_test:
+      - { alertname: AegisCollectorTooSlow, eval_time: 2m }
+      - alertname: AegisCollectorTooSlow
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: { collector: falco, severity: warning }
+            exp_annotations:
+              summary: A collector drains too slowly for the brake alone. Give it more CPU.
   - interval: 1m
     input_series:
       - { series: 'aegis_collectors', values: 1 1 0x20 }
@@ -40,7 +62,8 @@ tests:
   - interval: 1m
     input_series:
       - { series: 'aegis_collector_protected{collector="falco"}', values: 1 1 0x20 }
-      - { series: 'aegis_scheduler_attached', values: 1x22 }
+      - { series: 'aegis_brake_on', values: 1x22 }
+      - { series: 'aegis_scheduler_attached', values: 0x22 }
     alert_rule_test:
       - { alertname: AegisCollectorUnprotected, eval_time: 2m }
       - alertname: AegisCollectorUnprotected

@@ -8,11 +8,17 @@ groups:
         annotations:
           summary: Aegis does not answer, so its collectors may be unprotected.
       - alert: AegisNotAttached
-        expr: aegis_scheduler_attached == 0 and aegis_observing == 0
+        expr: aegis_brake_on == 0 and aegis_scheduler_attached == 0 and aegis_observing == 0
         for: 2m
         labels: { severity: critical }
         annotations:
-          summary: The scheduler is not attached. See aegis status.
+          summary: Neither the brake nor the scheduler is in force. See aegis status.
+      - alert: AegisNotProtecting
+        expr: aegis_protected == 0 and aegis_observing == 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: No collector is protected. See aegis status.
       - alert: AegisHasNoCollector
         expr: aegis_collectors == 0
         for: 5m
@@ -20,7 +26,7 @@ groups:
         annotations:
           summary: Aegis has found no collector.
       - alert: AegisCollectorUnprotected
-        expr: aegis_collector_protected == 0 and ignoring (collector, slot) aegis_scheduler_attached == 1
+        expr: aegis_collector_protected == 0 and ignoring (collector, slot) (aegis_brake_on == 1 or aegis_scheduler_attached == 1)
         for: 2m
         labels: { severity: critical }
         annotations:
@@ -41,6 +47,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: A flood has lasted for five minutes. See aegis top.
+      - alert: AegisCollectorTooSlow
+        expr: aegis_collector_below_least_drain == 1
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: A collector drains too slowly for the brake alone. Give it more CPU.
       - alert: AegisRingsUndersized
         expr: aegis_collector_rings_undersized == 1
         for: 5m

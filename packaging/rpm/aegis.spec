@@ -1,7 +1,7 @@
 Name: aegis-sched
 Version: @VERSION@
 Release: 1
-Summary: CPU scheduler that keeps security collectors from dropping events
+Summary: Keeps security collectors from dropping events
 License: Apache-2.0 OR MIT
 %global __os_install_post %{nil}
 %global _build_id_links none

@@ -9,4 +9,6 @@ fi
 if [ -d /run/systemd/system ]; then
     systemctl stop aegis.socket aegis.service
 fi
+# A daemon that was killed has left a consumer raised.
+aegis restore
 exit 0

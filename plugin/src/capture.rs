@@ -56,10 +56,10 @@ fn launcher(config: &Config) -> Option<Box<dyn Launch>> {
         .then(|| Box::new(Launcher::new(program)) as _)
 }
 
-/// Why the scheduler is not guarding the collector at all.
+/// Why Aegis is not guarding the collector at all.
 fn obstacle<'a>(answer: Result<&FeedReport, &'a str>) -> Option<&'a str> {
     answer.map_or_else(Some, |report| {
-        report.fault().filter(|_| !report.status.attached)
+        report.fault().filter(|_| !report.status.is_enforcing())
     })
 }
 

@@ -4,6 +4,8 @@ touch /job/out/passed /job/out/failed
 for test in $tests; do
     ! grep -qxF "$test" /job/out/passed /job/out/failed || continue
     guest --test-threads=1 --nocapture --color=never --exact "$test" && result=passed || result=failed
+    # A daemon that the test has killed has left its brake on.
+    rm -rf /sys/fs/bpf/aegis-guard
     echo "$test" >>/job/out/$result
     sync /job/out/$result
 done

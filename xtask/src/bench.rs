@@ -10,6 +10,7 @@ use anyhow::{Context, Result, ensure};
 
 use crate::cargo::{self, Profile, Program};
 use crate::guest::{self, Machine};
+use crate::kernel::Kernel;
 use crate::outside::EAUDIT;
 use crate::tree::Tree;
 use crate::{native, process, setup};
@@ -133,7 +134,7 @@ fn model(arm: Arm, name: String) -> Result<Program> {
     let folder = cargo::workspace().join("target/recording");
     let (recording, model) = (folder.join("sysdig.recording"), folder.join(&name));
     if !recording.exists() {
-        crate::run_rig("recording sysdig")?;
+        crate::run_rig(Kernel::V6_18, "recording sysdig")?;
     }
     let modified = |path: &Path| fs::metadata(path).and_then(|file| file.modified()).ok();
     if modified(&model) < modified(&recording) {

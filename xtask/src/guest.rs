@@ -47,6 +47,16 @@ impl Default for Machine {
     }
 }
 
+impl Machine {
+    /// The usual one, with another kernel.
+    pub fn on(kernel: Kernel) -> Self {
+        Self {
+            kernel,
+            ..Self::default()
+        }
+    }
+}
+
 impl std::fmt::Display for Machine {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let (kernel, cores) = (self.kernel.name(), self.cpus / self.sockets);

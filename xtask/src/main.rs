@@ -37,7 +37,11 @@ enum Task {
     /// Install what the build needs, and nothing for the guest
     Setup,
     /// Hide an attack in a flood, without Aegis and with it, and draw what the collector saw
-    Demo,
+    Demo {
+        /// The kernel to boot. Debian 12's own has no sched_ext, so there the brake protects alone
+        #[arg(long, value_enum, default_value_t = Kernel::V6_1)]
+        kernel: Kernel,
+    },
     /// Run the tests, the guest's included
     Test {
         /// Add the repetitions, the long tests and the other kernels
@@ -58,7 +62,7 @@ enum Task {
     /// Measure Aegis against its rivals. An interrupted run goes on when it is started again
     Bench {
         /// Run one of the smaller benchmarks instead
-        #[arg(value_parser = ["sustained", "policies", "paper", "worst-case", "costs"], conflicts_with = "subset")]
+        #[arg(value_parser = ["brake", "sustained", "policies", "paper", "worst-case", "costs"], conflicts_with = "subset")]
         name: Option<String>,
         #[command(flatten)]
         flags: bench::Flags,
@@ -68,6 +72,9 @@ enum Task {
         /// For how long
         #[arg(long, default_value_t = 30, value_parser = clap::value_parser!(u64).range(1..=35))]
         minutes: u64,
+        /// The kernel to boot
+        #[arg(long, value_enum, default_value_t = Kernel::V6_18)]
+        kernel: Kernel,
     },
     /// Record in the guest, and train a shipped model again
     Train {
@@ -88,14 +95,14 @@ enum Task {
     },
 }
 
-/// Runs `aegis-rig <name> ...` in the usual guest, and keeps what it writes in `target/<name>`.
-fn run_rig(words: &str) -> Result<()> {
+/// Runs `aegis-rig <name> ...` in a guest, and keeps what it writes in `target/<name>`.
+fn run_rig(kernel: Kernel, words: &str) -> Result<()> {
     let name = words.split(' ').next().unwrap_or(words);
-    let tree = setup::guest(&[Kernel::V6_18])?;
+    let tree = setup::guest(&[kernel])?;
     let programs = cargo::programs(Profile::Release)?;
     guest::run(
         &tree,
-        &Machine::default(),
+        &Machine::on(kernel),
         &programs,
         &format!("aegis-rig {words} /job/out"),
     )?;
@@ -117,7 +124,7 @@ fn train(collector: &str) -> Result<()> {
         "set {} to the folder of a built eAudit; see CONTRIBUTING.md",
         outside::EAUDIT.variable
     );
-    run_rig(&format!("recording {collector}"))?;
+    run_rig(Kernel::V6_18, &format!("recording {collector}"))?;
     let mut aegis = cargo::command(&["run", "--release", "--locked", "--bin=aegis", "--", "train"]);
     process::run(aegis.args([
         format!("--from=target/recording/{collector}.recording"),
@@ -125,23 +132,33 @@ fn train(collector: &str) -> Result<()> {
     ]))
 }
 
+/// It needs no guest.
+fn bench_brake() -> Result<()> {
+    let programs = std::collections::BTreeMap::from_iter(cargo::programs(Profile::Release)?);
+    let mut rig = std::process::Command::new(&programs["aegis-rig"]);
+    process::run(rig.arg("real-cores").arg(&programs["aegis"]))
+}
+
 fn execute(task: Task) -> Result<()> {
     match task {
         Task::Setup => setup::host(),
         Task::Package { arch } => package::make(&arch),
-        Task::Demo => run_rig("demo"),
+        Task::Demo { kernel } => run_rig(kernel, "demo"),
         Task::Bench {
             name: Some(name), ..
-        } => run_rig(&name),
+        } if name == "brake" => bench_brake(),
+        Task::Bench {
+            name: Some(name), ..
+        } => run_rig(Kernel::V6_18, &name),
         Task::Bench { flags, .. } => bench::run(&flags),
-        Task::Soak { minutes } => {
+        Task::Soak { minutes, kernel } => {
             let (tree, command) = (
-                setup::guest(&[Kernel::V6_18])?,
+                setup::guest(&[kernel])?,
                 format!("aegis-rig soak {minutes}"),
             );
             guest::run(
                 &tree,
-                &Machine::default(),
+                &Machine::on(kernel),
                 &cargo::programs(Profile::Release)?,
                 &command,
             )

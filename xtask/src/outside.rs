@@ -39,6 +39,13 @@ pub const TETRAGON: Outside = Outside {
     packages: &[],
 };
 
+pub const LAVD: Outside = Outside {
+    name: "lavd",
+    variable: "AEGIS_TEST_LAVD",
+    proof: "scx_lavd",
+    packages: &[],
+};
+
 pub const KUBERNETES: Outside = Outside {
     name: "kubernetes",
     variable: "AEGIS_TEST_KUBERNETES",
@@ -66,7 +73,7 @@ impl Outside {
 /// Those that have been named, with their folders.
 pub fn named() -> Result<Vec<(Outside, PathBuf)>> {
     let with_folder = |outside: Outside| Ok(outside.folder()?.map(|folder| (outside, folder)));
-    let all = [FALCO, EAUDIT, TETRAGON, KUBERNETES]
+    let all = [FALCO, EAUDIT, TETRAGON, LAVD, KUBERNETES]
         .into_iter()
         .map(with_folder);
     all.filter_map(Result::transpose).collect()

@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 use crate::cargo::{self, Profile, Program};
 use crate::guest::{self, Machine};
 use crate::kernel::Kernel;
-use crate::outside::{EAUDIT, FALCO, KUBERNETES, Outside, TETRAGON};
+use crate::outside::{EAUDIT, FALCO, KUBERNETES, LAVD, Outside, TETRAGON};
 use crate::package::{self, Arch};
 use crate::{process, setup};
 
@@ -22,6 +22,10 @@ const LONG: &[&str] = &[
     "any_kernel::new_tasks_",
     "any_kernel::the_scheduler_attaches_again_",
     "auditd::auditd_",
+    "brake::a_consumer_below_",
+    "brake::events_of_",
+    "brake::ignored_",
+    "brake::many_processes_",
     "daemon::each_signal_",
     "described::a_ring_buffer_",
     "described::drops_",
@@ -37,6 +41,8 @@ const LONG: &[&str] = &[
     "guard::an_undersized_",
     "guard::on_stall_",
     "guard::short_lived_",
+    "handover::a_feed_",
+    "handover::with_no_next_",
     "learning::recording_",
     "learning::without_",
     "plugin::a_daemon_that_starts_or_restarts_",
@@ -51,7 +57,50 @@ const LONG: &[&str] = &[
     "two_sockets::the_sockets_",
 ];
 
-const WITHOUT_SCHED_EXT: &[&str] = &["observe::", "refusals::without_sched_ext", "stock_kernel::"];
+const WITHOUT_SCHED_EXT: &[&str] = &[
+    "brake::",
+    "handover::",
+    "observe::",
+    "priority::",
+    "real_time::a_real_time_flood_",
+    "refusals::without_sched_ext",
+    "stock_kernel::",
+];
+/// The loads and faults that are not about the scheduler, for the brake to carry alone. Each list fits in one guest's time.
+const FIELD_CASES: [&[&str]; 3] = [
+    &[
+        "demo::",
+        "floods::",
+        "long_floods::many_processes_for_a_minute_",
+        "plugin_floods::",
+        "producers::changes_of_",
+        "producers::drops_",
+        "producers::more_tasks_",
+        "producers::thousands_of_",
+    ],
+    &[
+        "any_host::two_thousand_",
+        "consumers::",
+        "faults::a_stopped_",
+        "faults::a_consumer_",
+    ],
+    &[
+        "auditd::auditd_",
+        "described::opensnoop_",
+        "described::three_",
+        "discovery::",
+        "eaudit::",
+        "feeds::a_published_",
+        "feeds::only_",
+        "feeds::the_fullest_",
+        "guard::a_cpu_that_goes_",
+        "real_time::a_real_time_hog_",
+        "reload::",
+        "switch::a_daemon_",
+        "switch::after_",
+        "switch::off_",
+    ],
+];
 
 /// A guest, and the starts of the names of the tests that run on it.
 struct Session {
@@ -64,7 +113,7 @@ struct Session {
 
 fn sessions() -> Vec<Session> {
     let usual = Machine::default();
-    let on = |kernel: Kernel| Machine { kernel, ..usual };
+    let on = Machine::on;
     let quick = |machine: Machine, tests: &'static [&'static str]| Session {
         machine,
         tests,
@@ -97,10 +146,12 @@ fn sessions() -> Vec<Session> {
                 "faults::",
                 "feeds::",
                 "guard::",
+                "handover::",
                 "learning::",
                 "plugin::",
                 "plugin_floods::",
                 "queues::",
+                "reload::",
                 "report::",
             ],
         ),
@@ -112,6 +163,7 @@ fn sessions() -> Vec<Session> {
             &["two_sockets::"],
         ),
         quick(on(Kernel::V6_1), WITHOUT_SCHED_EXT),
+        quick(on(Kernel::V6_1), &["cgroup_v1::"]),
         quick(on(Kernel::V5_10), &["refusals::a_kernel_that_is_too_old"]),
         quick(on(Kernel::BadBtf), &["refusals::with_malformed_btf"]),
         quick(isolated, &["refusals::with_isolcpus"]),
@@ -153,6 +205,7 @@ fn sessions() -> Vec<Session> {
         ),
         opt_in(KUBERNETES, &["kubernetes::"]),
         opt_in(TETRAGON, &["real_tetragon::"]),
+        opt_in(LAVD, &["real_lavd::"]),
         opt_in(FALCO, &["real_falco::"]),
         opt_in(EAUDIT, &["real_eaudit::"]),
         full(
@@ -179,6 +232,27 @@ fn sessions() -> Vec<Session> {
         )
     }));
     sessions.extend(between.map(|kernel| full(on(kernel), &["any_kernel::"])));
+    for kernel in [Kernel::V6_1, Kernel::Stock] {
+        sessions.extend(FIELD_CASES.map(|tests| full(on(kernel), tests)));
+    }
+    let stock_with = |cpus: u32| Machine {
+        cpus,
+        ..on(Kernel::V6_1)
+    };
+    sessions.extend([1, 8].map(|cpus| full(stock_with(cpus), &["brake::many_processes_"])));
+    sessions.push(full(
+        on(Kernel::V7_3),
+        &[
+            "skipped_probes::",
+            "brake::a_switch_",
+            "brake::its_hook_",
+            "real_time::a_real_time_flood_",
+        ],
+    ));
+    sessions.push(Session {
+        machine: on(Kernel::V6_1),
+        ..opt_in(FALCO, &["real_falco::"])
+    });
     // After the quick guests, the newest kernel is the likeliest to fail.
     sessions.sort_by_key(|session| (session.only_in_full, session.machine.kernel != Kernel::V7_3));
     sessions
@@ -241,6 +315,7 @@ pub fn run(full: bool, kernels: &[Kernel], filters: &[String]) -> Result<()> {
         );
     }
     names.retain(|name| filters.is_empty() || filters.iter().any(|part| name.contains(part)));
+    names.retain(|name| sessions.iter().any(|session| session.runs(name)));
     names.retain(|name| full || !LONG.iter().any(|start| name.starts_with(start)));
 
     if full

@@ -57,7 +57,7 @@ fn cause(cause: Cause) -> &'static str {
         Cause::NoFeed => "the collector was not running, or not yet found",
         Cause::Observing => "Aegis only observed",
         Cause::Off => "Aegis was switched off",
-        Cause::Detached => "the scheduler was not attached",
+        Cause::Detached => "nothing was attached",
         Cause::Unguarded => "the paper policy has no guard",
         Cause::Stalled => "its consumer stalled",
         Cause::Silent => "its feed was silent",
@@ -106,7 +106,7 @@ pub fn producer(producer: &Producer) -> String {
         .as_deref()
         .unwrap_or("a cgroup that has gone");
     let kind = if producer.real_time {
-        ", real-time and so not slowed"
+        ", real-time"
     } else {
         ""
     };

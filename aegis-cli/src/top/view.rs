@@ -59,18 +59,18 @@ fn headline(status: &Status) -> Line<'static> {
     };
     let why = printable(status.detached_because.as_deref().unwrap_or_default());
     let policy = printable(status.policy.as_deref().unwrap_or_default());
-    match (status.attached, status.feeds.is_empty()) {
+    let state = match status.attached {
+        true => format!("Attached, {policy} policy"),
+        false => "Brake on, no scheduler".into(),
+    };
+    match (status.is_enforcing(), status.feeds.is_empty()) {
         (false, _) if status.observing => format!("Only observing, NOT protecting: {why}").yellow(),
         (false, _) => format!("NOT attached: {why}").red(),
-        (true, true) => "Attached, with no collector: nothing is protected".yellow(),
+        (true, true) => format!("{state}, no collector: nothing is protected").yellow(),
         (true, false) if status.is_unguarded() => {
-            format!("Attached, {policy} policy, with no guard: events can be lost").yellow()
+            format!("{state}, with no guard: events can be lost").yellow()
         }
-        (true, false) => format!(
-            "Attached, {policy} policy, guard {guard}, floods slowed: {}",
-            status.floods
-        )
-        .into(),
+        (true, false) => format!("{state}, guard {guard}, floods slowed: {}", status.floods).into(),
     }
     .bold()
     .into()
@@ -132,6 +132,7 @@ impl History {
                     self.rate(|then| then.feeds.iter().find(|it| is_same(it, feed))?.events);
                 let health = match feed.health {
                     Health::Healthy if now.is_unguarded() => "no guard".yellow(),
+                    Health::Healthy if feed.below_least_drain => "too slow".yellow(),
                     Health::Healthy => "protected".green(),
                     other => format!("{other:?}").to_lowercase().red(),
                 };
@@ -165,10 +166,13 @@ impl History {
         });
         let holds = format!("held {}", brief(self.rate(|then| Some(then.holds))));
         let all: Vec<_> = queues.chain([holds]).collect();
-        Line::from(vec![
-            "QUEUES".reversed(),
-            format!(" turns/s: {}", all.join(" | ")).into(),
-        ])
+        let waits = brief(self.rate(|then| Some(then.brake.waits)));
+        let mut parts = vec!["BRAKE".reversed(), format!(" waits/s: {waits} ").into()];
+        if now.attached {
+            let turns = format!(" turns/s: {}", all.join(" | "));
+            parts.extend(["QUEUES".reversed(), turns.into()]);
+        }
+        Line::from(parts)
     }
 
     fn draw_activity(&self, frame: &mut Frame<'_>, producers: Rect, cgroups: Rect) {
@@ -294,6 +298,7 @@ mod tests {
             "falco",
             "42%",
             "25k",
+            "BRAKE",
             "QUEUES",
             r"a\u{1b}[2J",
             r"/b\u{7}",

@@ -60,7 +60,7 @@ fn a_least_privileged_collector_has_systemd_start_the_daemon() {
     let collector = host(&["setpriv", capabilities], r#"{"required": true}"#);
     println!();
     assert_lossless_now(quick_flood(&collector));
-    daemon.signal(Signal::SIGTERM).unwrap();
+    daemon.signal(Signal::SIGINT).unwrap();
     daemon.finish().unwrap();
     // The socket is systemd's to remove.
     fs::remove_file(SOCKET_PATH).unwrap();

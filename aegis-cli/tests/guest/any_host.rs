@@ -1,12 +1,12 @@
 //! The real collector, on other kernels and other numbers of CPUs.
 
-use aegis_rig::{Collector, Daemon, Flood, Trial, attached_scheduler, wait_for};
+use aegis_rig::{Collector, Daemon, Flood, Trial, is_anything_attached, wait_for};
 
 use crate::common::*;
 
 /// The control, which ends at the first loss. From Linux 7.0, that is the collector's death.
 fn assert_suffers_without_aegis(mut collector: Collector, flood: &Flood) {
-    assert_eq!(attached_scheduler(), None);
+    assert!(!is_anything_attached());
     let is_linux_7 = !std::fs::read("/proc/sys/kernel/osrelease")
         .unwrap()
         .starts_with(b"6.");

@@ -13,7 +13,10 @@ fn doctor_finds_no_obstacle() {
         serde_json::json!([]),
         "{log}"
     );
-    assert!(doctor.status.success());
+    assert!(
+        doctor.status.success() && json_of(&doctor)["scheduler"] == true,
+        "{log}"
+    );
     assert_eq!(aegis_rig::attached_scheduler(), None);
 }
 

@@ -7,8 +7,8 @@ use std::time::Duration;
 use aegis_feed::status::Status;
 pub use aegis_rig::Cgroup;
 use aegis_rig::{
-    Child, Collector, Daemon, Flood, NOBODY, Outcome, Trial, attached_scheduler, status_when,
-    wait_for,
+    Child, Collector, Daemon, Flood, NOBODY, Outcome, Trial, is_anything_attached,
+    is_in_full_force, status_when, wait_for,
 };
 
 pub type Load = fn(&Collector) -> Outcome;
@@ -48,7 +48,7 @@ pub fn quick_flood(collector: &Collector) -> Outcome {
 }
 
 pub fn assert_control_loses(collector: &Collector, load: impl Fn(&Collector) -> Outcome) {
-    assert_eq!(attached_scheduler(), None);
+    assert!(!is_anything_attached());
     let outcome = load(collector);
     println!("\n    without Aegis: {outcome}");
     assert!(outcome.counts.drops > 0, "the control lost nothing");
@@ -70,11 +70,11 @@ fn assert_nothing_lost(status: Status, outcome: Outcome) -> Status {
         .map(|feed| feed.peak_fill * 100.0)
         .fold(0.0, f64::max);
     println!(
-        "    with Aegis:    {outcome}; so far, peak fill {peak:.0}%, {:.1} s in hold",
-        status.hold_s
+        "    with Aegis:    {outcome}; so far, peak fill {peak:.0}%, {:.1} s in hold, {:.1} s at red, {} waits",
+        status.hold_s, status.red_s, status.brake.waits
     );
     assert!(
-        outcome.is_lossless() && status.attached && status.ejections == 0,
+        outcome.is_lossless() && is_in_full_force(&status),
         "{status:#?}"
     );
     status
@@ -95,15 +95,56 @@ pub fn assert_protected(
     status.unwrap()
 }
 
+/// The same with no scheduler. Returns the daemon too.
+pub fn assert_braked(
+    collector: &Collector,
+    load: impl Fn(&Collector) -> Outcome,
+) -> (Daemon, Status) {
+    assert_control_loses(collector, &load);
+    let daemon = Daemon::braking(collector).unwrap();
+    let status = assert_lossless(&daemon, load(collector));
+    assert!(!status.attached && status.brake.waits > 0, "{status:#?}");
+    (daemon, status)
+}
+
+/// Returns once the daemon slows it.
+pub fn slowed_flood(processes: u32) -> Child {
+    let flood = Flood::endless(processes).start().unwrap();
+    let is_slowed = |status: &Status| status.flood.as_ref().is_some_and(|flood| flood.ongoing);
+    status_when("the flood", is_slowed).unwrap();
+    flood
+}
+
+/// The names of the programs behind the host's links, in the order of attaching.
+pub fn linked_programs() -> Vec<String> {
+    let list = |kind: &str| json_of(&command_of(["bpftool", "-j", kind]).output().unwrap());
+    let (links, programs) = (list("link"), list("prog"));
+    let name_of = |link: &serde_json::Value| {
+        let mut programs = programs.as_array()?.iter();
+        let program = programs.find(|it| it["id"] == link["prog_id"])?;
+        Some(program["name"].as_str()?.into())
+    };
+    links
+        .as_array()
+        .unwrap()
+        .iter()
+        .filter_map(name_of)
+        .collect()
+}
+
+pub fn wait_until_no_hook_is_attached() {
+    let has_hook = || linked_programs().iter().any(|it| it.starts_with("aegis_"));
+    wait_for("the hooks to go", || Ok((!has_hook()).then_some(()))).unwrap();
+}
+
 pub fn wait_for_the_daemon_to_leave() {
-    let has_left =
-        || attached_scheduler().is_none() && !fs::exists(aegis_feed::SOCKET_PATH).unwrap();
+    let has_left = || !is_anything_attached() && !fs::exists(aegis_feed::SOCKET_PATH).unwrap();
     wait_for("the daemon to leave", || Ok(has_left().then_some(()))).unwrap();
 }
 
 /// Stops the daemon that the test's collector has started.
 pub fn stop_the_daemon() {
-    signal_the_daemon(nix::sys::signal::SIGTERM);
+    signal_the_daemon(nix::sys::signal::SIGINT);
     wait_for_the_daemon_to_leave();
 }
 
@@ -188,7 +229,7 @@ pub fn compute(prefix: &[&str]) -> Child {
     child
 }
 
-/// For how long the scheduler has held a cgroup's tasks, added up.
+/// For how long Aegis has held a cgroup's tasks, added up.
 pub fn held_s(cgroup: &str) -> f64 {
     let client = aegis_feed::Client::connect(aegis_feed::SOCKET_PATH).unwrap();
     let mut all = client.activity().unwrap().cgroups.into_iter();

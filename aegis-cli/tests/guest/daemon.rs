@@ -11,7 +11,7 @@ use crate::common::*;
 #[test]
 fn each_signal_detaches_cleanly_in_the_middle_of_a_flood() {
     let collector = Collector::standin(&[]).unwrap();
-    for signal in [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP] {
+    for signal in [Signal::SIGTERM, Signal::SIGINT, Signal::SIGQUIT] {
         let mut daemon = Daemon::beside(&collector).unwrap();
         let _flood = Flood::endless(16).start().unwrap();
         daemon
@@ -22,6 +22,8 @@ fn each_signal_detaches_cleanly_in_the_middle_of_a_flood() {
         daemon.child.finish().unwrap();
         assert_eq!(attached_scheduler(), None);
         assert!(!fs::exists(aegis_feed::PIN_DIR).unwrap());
+        let goes_on = fs::exists(aegis_feed::GUARD_PIN_DIR).unwrap();
+        assert_eq!(goes_on, signal == Signal::SIGTERM);
         assert!(!fs::exists(aegis_feed::SOCKET_PATH).unwrap());
     }
 }
@@ -98,7 +100,7 @@ fn a_second_daemon_is_refused_and_the_first_runs_on() {
 #[test]
 fn another_scheduler_is_named_and_left_running() {
     let rival = aegis_rig::attach_rival().unwrap();
-    assert_refusal(aegis, "scheduler", "`rival`", "stop it first");
+    crate::refusals::assert_brake_protects_alone("scheduler", "`rival`", "stop it first");
     assert_eq!(attached_scheduler().as_deref(), Some("rival"));
     drop(rival);
 }

@@ -148,16 +148,16 @@ fn output_and_exit_status_pass_through() {
 
 #[test]
 fn where_aegis_cannot_run_eaudit_runs_on_and_a_later_daemon_gets_its_feed() {
-    let rival = aegis_rig::attach_rival().unwrap();
+    shell("mount -o remount,ro /sys/fs/bpf");
     let (_root, mut command) = world(ECAPD);
     let mut collector = Collector::start(&mut command, "ready").unwrap();
+    shell("mount -o remount,rw /sys/fs/bpf");
     let log = lines_with(&collector.child, "eaudit: ");
     assert!(
-        matches!(&log[..], [line] if line.contains("NOT protected") && line.contains("`rival`")),
+        matches!(&log[..], [line] if line.contains("NOT protected") && line.contains("/sys/fs/bpf")),
         "{log:?}"
     );
 
-    drop(rival);
     let daemon = Daemon::with_flags(&["--no-discover"]).unwrap();
     daemon.feed_when(&collector, Health::Healthy).unwrap();
     collector

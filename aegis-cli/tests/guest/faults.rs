@@ -94,7 +94,7 @@ fn a_killed_daemon_leaves_the_default_scheduler_and_a_restart_finds_the_collecto
     daemon.child.signal(Signal::SIGKILL).unwrap();
     daemon.child.wait().unwrap();
     assert_eq!(attached_scheduler(), None);
-    wait_for("drops, as the control", || {
+    wait_for("drops, once the brake's lease has run out", || {
         Ok((collector.counts()?.drops > 0).then_some(()))
     })
     .unwrap();

@@ -12,6 +12,9 @@ fn sudden_bursts_lose_nothing() {
 #[test]
 fn many_threads_lose_nothing() {
     let status = assert_protected(&Collector::sinsp().unwrap(), 1, many_threads);
+    if !aegis_rig::has_sched_ext() {
+        return assert!(status.brake.waits > 0);
+    }
     assert!(
         status.queues.iter().any(|queue| queue.turns > 0) && status.inferences_saved > 0,
         "{status:#?}"

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use aegis_feed::status::{FeedStatus, Health};
-use aegis_rig::{Child, Counts, Daemon, Flood, Outcome, attached_scheduler, wait_for};
+use aegis_rig::{Child, Counts, Daemon, Flood, Outcome, is_anything_attached, wait_for};
 
 use crate::common::assert_lossless;
 
@@ -75,7 +75,7 @@ pub fn flood_of(collector: &dyn LoggingCollector, opens: u32) -> Outcome {
 }
 
 pub fn assert_lost(outcome: Outcome) {
-    assert_eq!(attached_scheduler(), None);
+    assert!(!is_anything_attached());
     println!("\n    without Aegis: {outcome}");
     assert!(
         outcome.counts.drops > 0 && outcome.missing > 0,

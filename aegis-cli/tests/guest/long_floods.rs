@@ -37,7 +37,11 @@ fn with_setting<T>(path: &str, value: &str, work: impl FnOnce() -> T) -> T {
 
 /// A task that waits inside an RCU read section stalls RCU, and that ejects the scheduler.
 fn assert_no_rcu_stall_of_3_s<T>(work: impl FnOnce() -> T) -> T {
-    let stalls = || fs::read_to_string("/sys/kernel/rcu_stall_count").unwrap();
+    let stalls = || {
+        let mut complaints = aegis_rig::kernel_complaints().unwrap();
+        complaints.retain(|line| line.contains("stall"));
+        complaints
+    };
     let before = stalls();
     let result = with_setting(
         "/sys/module/rcupdate/parameters/rcu_cpu_stall_timeout",

@@ -1,10 +1,8 @@
 //! Observing, on kernels with sched_ext and without.
 
-use std::fs;
-
 use aegis_daemon::record::now_ms;
 use aegis_feed::status::Health;
-use aegis_rig::{Child, Collector, Flood, attached_scheduler, status_when};
+use aegis_rig::{Child, Collector, Flood, attached_scheduler, has_sched_ext, status_when};
 use nix::sys::signal::Signal;
 
 use crate::common::*;
@@ -26,7 +24,7 @@ pub fn start(flags: &[&str]) -> Child {
 pub fn stop(mut daemon: Child) -> String {
     daemon.signal(Signal::SIGTERM).unwrap();
     daemon.finish().unwrap();
-    assert!(pins().is_empty());
+    assert!(pins().is_empty() && !aegis_rig::is_anything_attached());
     daemon.output().unwrap()
 }
 
@@ -88,18 +86,17 @@ fn an_observer_holds_nobody_and_reports_the_fill_the_drops_and_who_floods() {
 }
 
 #[test]
-fn auto_attaches_where_it_can_and_elsewhere_observes_says_why_and_is_ready() {
+fn auto_enforces_with_or_without_sched_ext_and_says_how_at_readyz() {
     let daemon = start(&["--mode=auto"]);
     let (code, body) = http_get(9464, "/readyz");
-    let has_sched_ext = fs::exists("/sys/kernel/sched_ext").unwrap();
-    assert_eq!((code, attached_scheduler().is_some()), (200, has_sched_ext));
-    assert!(
-        body.contains(if has_sched_ext {
-            "attached"
-        } else {
-            "has no sched_ext"
-        }),
-        "{body}"
+    assert_eq!(
+        (code, attached_scheduler().is_some()),
+        (200, has_sched_ext())
     );
+    let how = match has_sched_ext() {
+        true => "attached",
+        false => "the brake protects alone: this kernel",
+    };
+    assert!(body.starts_with(how), "{body}");
     stop(daemon);
 }

@@ -4,11 +4,11 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
-use aegis_daemon::record::now_ms;
 use aegis_feed::status::{Health, Status};
 use aegis_feed::{Client, SOCKET_PATH};
-use aegis_rig::{Child, Collector, Flood, attached_scheduler, status_when, wait_for};
-use nix::sys::signal::Signal;
+use aegis_rig::{
+    Child, Collector, Flood, Trial, attached_scheduler, is_anything_attached, status_when, wait_for,
+};
 
 use crate::common::*;
 
@@ -76,7 +76,7 @@ fn protecting() -> Status {
 }
 
 fn assert_gone() {
-    assert!(attached_scheduler().is_none() && !fs::exists(aegis_feed::PIN_DIR).unwrap());
+    assert!(!is_anything_attached() && !fs::exists(aegis_feed::PIN_DIR).unwrap());
     assert!(Client::connect(SOCKET_PATH).is_err());
     for file in FALCO_FILES.iter().chain(&[
         "/usr/bin/aegis",
@@ -87,7 +87,7 @@ fn assert_gone() {
 }
 
 #[test]
-fn the_deb_protects_a_confined_collector_and_an_upgrade_in_a_flood_is_a_gap_of_its_true_length() {
+fn the_deb_protects_a_confined_collector_and_an_upgrade_in_a_flood_loses_nothing() {
     let _tidy = Tidy;
     shell(INSTALL_DEB);
     let mut collector = confined(
@@ -103,54 +103,19 @@ fn the_deb_protects_a_confined_collector_and_an_upgrade_in_a_flood_is_a_gap_of_i
         "/system.slice/job.service"
     );
 
-    // On some hosts the collector keeps up with eight unaided, and more would slow the upgrade itself.
-    let burst = Flood::endless(96).start().unwrap();
-    burst.signal_group(Signal::SIGSTOP).unwrap();
-    let flood = Flood::endless(8).start().unwrap();
-    let (began_ms, before) = (now_ms(), collector.counts().unwrap());
-    let mut upgrade = Child::spawn(&mut command_of(["sh", "-c", INSTALL_DEB])).unwrap();
-    let time_when = |is_attached: bool| {
-        wait_for("the scheduler", || {
-            Ok((attached_scheduler().is_some() == is_attached).then(now_ms))
-        })
-    };
-    let watch = || {
-        let detached_ms = time_when(false)?;
-        burst.signal_group(Signal::SIGCONT)?;
-        wait_for("a drop", || {
-            Ok((collector.counts()?.since(before).drops > 0).then_some(()))
-        })?;
-        burst.signal_group(Signal::SIGKILL)?;
-        Ok((detached_ms, time_when(true)?))
-    };
-    let (detached_ms, attached_ms) = aegis_rig::as_real_time(watch).unwrap();
-    upgrade.finish().unwrap();
-    drop((flood, burst));
-    collector.drain().unwrap();
+    // The upgrade, and so the new daemon's start, is beside a flood in a cgroup of its own.
+    let tenant = Cgroup::with_own_cpu_share("tenant");
+    let flood = Flood::endless(96)
+        .start_from(tenant.command("aegis-rig"))
+        .unwrap();
+    let pid = || shell("systemctl show --value --property=MainPID aegis");
+    let (trial, old_pid) = (Trial::begin(&collector).unwrap(), pid());
+    shell(INSTALL_DEB);
     protecting();
-    let healthy_ms = now_ms();
-    let (code, report) = report_since(began_ms, "sinsp-example");
-    let (gaps, drops) = (
-        report["collectors"][0]["gaps"].as_array().unwrap(),
-        collector.counts().unwrap().since(before).drops,
-    );
-    let [from_ms, to_ms] = ["from_ms", "to_ms"].map(|key| gaps[0][key].as_u64().unwrap());
-    println!(
-        "    detached for {} ms; the gap starts {} ms before, and lasts {} ms",
-        attached_ms - detached_ms,
-        detached_ms.saturating_sub(from_ms),
-        to_ms - from_ms
-    );
-    assert_eq!(
-        (code, gaps.len(), &gaps[0]["cause"], &gaps[0]["drops"]),
-        (4, 1, &"not_running".into(), &drops.into()),
-        "{report:#}"
-    );
-    // It ends at the look after the collector is healthy again.
-    assert!(
-        began_ms < from_ms && attached_ms <= to_ms + 50 && to_ms <= healthy_ms,
-        "{report:#}"
-    );
+    shell("systemctl reload aegis");
+    drop(flood);
+    assert_lossless_now(trial.end().unwrap());
+    assert_ne!(pid(), old_pid);
 
     let journal = shell("journalctl --unit=aegis --priority=info..info --output=cat");
     assert!(

@@ -149,8 +149,6 @@ fn an_exception_silences_a_flood_metrics_count_it_and_a_replay_starts_nothing() 
     collector.child.finish().unwrap();
     wait_for_the_daemon_to_leave();
 
-    let attachments = || fs::read("/sys/kernel/sched_ext/enable_seq").unwrap();
-    let before = attachments();
     let mut files = fs::read_dir("/tmp")
         .unwrap()
         .map(|entry| entry.unwrap().path());
@@ -167,6 +165,6 @@ fn an_exception_silences_a_flood_metrics_count_it_and_a_replay_starts_nothing() 
         child.finish().unwrap();
         assert_eq!(lines_with(&child, "aegis: "), [""; 0]);
         assert_eq!(lines_with(&child, "warning"), [""; 0]);
+        assert!(!fs::exists(aegis_feed::SOCKET_PATH).unwrap());
     }
-    assert_eq!(attachments(), before);
 }

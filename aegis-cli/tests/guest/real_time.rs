@@ -1,10 +1,9 @@
 //! Real-time tasks, which run above the scheduler.
 
-use std::process::Command;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use aegis_rig::{Collector, Daemon, Flood, as_real_time};
+use aegis_rig::{Collector, Daemon, Flood, Trial, as_real_time};
 use nix::sched::{CpuSet, sched_setaffinity};
 use nix::sys::signal::Signal;
 use nix::unistd::Pid;
@@ -12,32 +11,38 @@ use nix::unistd::Pid;
 use crate::common::*;
 
 #[test]
-fn a_real_time_hog_leaves_no_task_stuck_and_a_real_time_flood_is_named() {
+fn a_real_time_hog_leaves_no_task_stuck() {
     let collector = Collector::standin(&[]).unwrap();
     assert_control_loses(&collector, quick_flood);
     let daemon = Daemon::beside(&collector).unwrap();
-    let hog = compute(&["chrt", "-f", "1", "taskset", "-c", "2"]);
+    let _hog = compute(&["chrt", "-f", "1", "taskset", "-c", "2"]);
     assert_lossless(&daemon, quick_flood(&collector));
-    drop(hog);
+}
 
-    let flood = Flood::endless(1).start().unwrap();
-    let pid = flood.group().unwrap()[0];
-    assert!(
-        Command::new("chrt")
-            .args(["-f", "-p", "1", &pid.to_string()])
-            .status()
-            .unwrap()
-            .success()
-    );
-    let is_named = |status: &aegis_feed::status::Status| {
-        status
-            .flood
-            .as_ref()
-            .is_some_and(|flood| flood.producer.real_time && flood.producer.pid == pid)
+#[test]
+fn a_real_time_flood_is_named_and_loses_nothing_with_the_scheduler_and_without() {
+    let collector = Collector::standin(&[]).unwrap();
+    let load = |collector: &Collector| {
+        let (mut trial, flood) = (
+            Trial::begin(collector).unwrap(),
+            Flood::endless(2).start().unwrap(),
+        );
+        for pid in flood.group().unwrap() {
+            shell(&format!("chrt -f -p 1 {pid}"));
+        }
+        trial.stand_by(Duration::from_secs(4)).unwrap();
+        drop(flood);
+        trial.end().unwrap()
     };
-    daemon.status_when("the flood's name", is_named).unwrap();
-    drop(flood);
-    assert!(daemon.stop().unwrap().contains("outside Aegis's control"));
+    assert_control_loses(&collector, load);
+    for start in [Daemon::beside, Daemon::braking] {
+        let daemon = start(&collector).unwrap();
+        // Before Linux 7.0 such a flood can starve its CPU's kernel worker, which ejects the scheduler.
+        let (outcome, status) = (load(&collector), daemon.status().unwrap());
+        println!("    with Aegis:    {outcome}");
+        assert!(outcome.is_lossless() && status.brake.waits > 0);
+        assert!(status.flood.unwrap().producer.real_time);
+    }
 }
 
 /// Keeps its CPU until each sleeper has woken again, or for so long. Returns whether each has.

@@ -1,34 +1,36 @@
 //! The kernel ejects the scheduler. Each time takes its watchdog over half a minute.
 
-use aegis_rig::{Collector, Daemon, attached_scheduler};
+use aegis_rig::{Collector, Daemon, Trial, attached_scheduler};
 
 use crate::common::*;
 
 #[test]
-fn an_ejection_is_logged_kept_and_recovered_from_and_the_third_is_the_last() {
+fn an_ejection_loses_nothing_and_is_logged_and_the_third_retires_only_the_scheduler() {
     let collector = Collector::standin(&[]).unwrap();
     let daemon = Daemon::beside(&collector).unwrap();
+    let (trial, flood) = (Trial::begin(&collector).unwrap(), slowed_flood(8));
     for count in 1..=3 {
         // This task can run nowhere else.
-        let _tasks = [
+        let tasks = [
             compute(&["taskset", "-c", "2"]),
             compute(&["chrt", "-f", "1", "taskset", "-c", "2"]),
         ];
-        let status = daemon
+        daemon
             .status_when("an ejection", |status| status.ejections == count)
             .unwrap();
-        drop(_tasks);
+        drop(tasks);
         if count < 3 {
-            let after = daemon
-                .status_when("its return", |status| status.attached)
-                .unwrap();
-            assert!(after.unprotected_s > status.unprotected_s);
-            assert_lossless_after_ejections(&collector);
+            daemon.status_when("its return", |it| it.attached).unwrap();
         }
     }
-    let status = daemon.status().unwrap();
-    assert!(status.off && status.detached_because.unwrap().contains("three times"));
-    assert_control_loses(&collector, quick_flood);
+    drop(flood);
+    let (outcome, status) = (trial.end().unwrap(), daemon.status().unwrap());
+    assert!(
+        outcome.is_lossless() && quick_flood(&collector).is_lossless(),
+        "{outcome}"
+    );
+    assert!(status.protected && !status.attached && !status.off);
+    assert!(status.detached_because.unwrap().contains("three times"));
 
     let log = daemon.child.output().unwrap();
     let dumps: Vec<_> = log
@@ -45,9 +47,6 @@ fn an_ejection_is_logged_kept_and_recovered_from_and_the_third_is_the_last() {
     }
     assert!(aegis(&["on"]).status().unwrap().success());
     assert_eq!(attached_scheduler().as_deref(), Some("aegis"));
-}
-
-fn assert_lossless_after_ejections(collector: &Collector) {
-    let outcome = quick_flood(collector);
-    assert!(outcome.is_lossless(), "{outcome}");
+    drop(daemon);
+    assert_control_loses(&collector, quick_flood);
 }

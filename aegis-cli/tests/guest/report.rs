@@ -44,10 +44,9 @@ fn its_drops_are_the_collectors_own_through_a_stall_a_kill_and_an_unprotected_fl
     daemon.child.signal(Signal::SIGKILL).unwrap();
     daemon.child.wait().unwrap();
     let killed_ms = now_ms();
-    aegis_rig::wait_for("the default scheduler", || {
-        Ok(aegis_rig::attached_scheduler().is_none().then_some(()))
-    })
-    .unwrap();
+    // As when its lease has run out.
+    std::fs::remove_dir_all(aegis_feed::GUARD_PIN_DIR).unwrap();
+    wait_until_no_hook_is_attached();
     assert_control_loses(&collector, many_threads);
     let restarted_ms = now_ms();
     let daemon = Daemon::beside(&collector).unwrap();

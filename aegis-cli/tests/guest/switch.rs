@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
 use aegis_feed::status::Health;
-use aegis_rig::{Collector, Daemon, Flood, attached_scheduler, status_when};
+use aegis_rig::{Collector, Daemon, Flood, is_anything_attached, status_when};
 use nix::sys::signal::Signal;
 
 use crate::common::*;
@@ -27,9 +27,11 @@ fn off_detaches_past_a_stuck_daemon_and_lasts_through_the_plugin_until_on() {
     );
     daemon.child.signal(Signal::SIGSTOP).unwrap();
     let off = aegis(&["off"]).output();
+    let is_attached = is_anything_attached();
     daemon.child.signal(Signal::SIGCONT).unwrap();
-    assert!(off.unwrap().status.success() && attached_scheduler().is_none());
+    assert!(off.unwrap().status.success() && !is_attached);
     let status = daemon.status().unwrap();
+    wait_until_no_hook_is_attached();
     assert_eq!(
         (status.off, status.ejections, status.feeds[0].health),
         (true, 0, Health::Detached)

@@ -11,7 +11,7 @@ use humantime_serde::Serde;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
-use super::{Config, Mode, OnStall, Policy, WAITS, default_waits};
+use super::{Config, Mode, OnStall, Policy, Scheduling, WAITS, default_waits};
 
 const QUEUES: RangeInclusive<usize> = 1..=MAX_QUEUES;
 
@@ -19,6 +19,7 @@ const QUEUES: RangeInclusive<usize> = 1..=MAX_QUEUES;
 #[derive(Deserialize)]
 pub struct Keys {
     mode: Option<Checked<Mode>>,
+    scheduler: Option<Checked<Scheduling>>,
     metrics: Option<Checked<SocketAddr>>,
     policy: Option<Checked<Policy>>,
     delta: Option<Checked<bool>>,
@@ -46,6 +47,7 @@ impl From<Keys> for Config {
         let waits_by_count = keys.queues.map(|count| default_waits(count.0));
         Self {
             mode: keys.mode.map_or(usual.mode, |it| it.0),
+            scheduler: keys.scheduler.map_or(usual.scheduler, |it| it.0),
             metrics: keys.metrics.map(|it| it.0),
             policy: keys.policy.map_or(usual.policy, |it| it.0),
             delta: keys.delta.map_or(usual.delta, |it| it.0),
@@ -113,6 +115,7 @@ macro_rules! checked {
 
 checked!(bool, "true or false, with no quotes", Some);
 checked!(Mode, r#""enforce", "observe" or "auto""#, Some);
+checked!(Scheduling, r#""always" or "never""#, Some);
 checked!(Policy, r#""rules" or "learned" or "paper""#, Some);
 checked!(OnStall, r#""release" or "hold""#, Some);
 checked!(SocketAddr, super::METRICS_ADDRESS, |text: String| text

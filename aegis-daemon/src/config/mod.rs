@@ -23,16 +23,16 @@ pub const WAITS: RangeInclusive<Duration> = Duration::from_micros(50)..=Duration
 /// The largest config file.
 pub const MAX_BYTES: u64 = 64 * 1024;
 
-/// Whether the scheduler is attached.
+/// Whether floods are slowed.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Mode {
-    /// It is, or the daemon does not run.
+    /// They are.
     Enforce,
-    /// It is not, and the daemon only reports.
+    /// They are not, and the daemon only reports.
     Observe,
-    /// It is if this host can have it.
+    /// They are if this host allows it. Any host that can observe does.
     Auto,
 }
 
@@ -46,6 +46,30 @@ impl Mode {
             Self::Enforce => "enforce",
             Self::Observe => "observe",
             Self::Auto => "auto",
+        }
+    }
+}
+
+/// When the scheduler is attached beside the brake, on a host that can have it.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Scheduling {
+    /// For as long as Aegis enforces.
+    Always,
+    /// The brake protects alone.
+    Never,
+}
+
+impl Scheduling {
+    /// Every choice.
+    pub const ALL: &[Self] = &[Self::Always, Self::Never];
+
+    /// Its name in flags and config.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Always => "always",
+            Self::Never => "never",
         }
     }
 }
@@ -68,8 +92,10 @@ pub enum OnStall {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Config {
-    /// Whether the scheduler is attached.
+    /// Whether floods are slowed.
     pub mode: Mode,
+    /// When the scheduler is attached.
+    pub scheduler: Scheduling,
     /// Where metrics are served, if anywhere.
     pub metrics: Option<SocketAddr>,
     /// What picks a task's queue.
@@ -124,6 +150,7 @@ impl Default for Config {
             .map(|service| format!("system.slice/{service}.service"));
         Self {
             mode: Mode::Enforce,
+            scheduler: Scheduling::Always,
             metrics: None,
             policy: Policy::Learned,
             built_in_models: Vec::new(),

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use aegis_feed::format;
 use aegis_feed::status::{Activity, CgroupDelays, Status};
-use aegis_sched::Delays;
+use aegis_guard::Delays;
 
 use super::Daemon;
 use crate::cgroups;
@@ -31,23 +31,22 @@ impl Daemon {
         };
         // A client takes `flood` to mean that tasks were slowed.
         let floods = (self.floods.count(), self.floods.latest(format::now()));
-        match self.programs.only_observes() {
+        match self.programs.only_observes {
             true => (status.observed_floods, status.observed_flood) = floods,
             false => (status.floods, status.flood) = floods,
         }
+        status.protected = status.is_protecting();
         status
     }
 
     /// The cgroups that still exist, and whose tasks have waited longest.
     fn delayed_cgroups(&self) -> Vec<CgroupDelays> {
-        let Some(scheduler) = &self.programs.scheduler else {
-            return Vec::new();
-        };
-        let mut all = scheduler.delays();
+        let guard = &self.programs.guard;
+        let mut all = guard.delays();
         all.sort_by_key(|delays| Reverse(delays.held + delays.throttled));
         let describe = |delays: Delays| {
             let Some(cgroup) = cgroups::path_of(delays.cgroup_id) else {
-                scheduler.forget_delays(delays.cgroup_id);
+                guard.forget_delays(delays.cgroup_id);
                 return None;
             };
             Some(CgroupDelays {
@@ -75,7 +74,7 @@ impl Daemon {
             .iter()
             .map(|(_, feed)| feed.epoch.clone())
             .collect();
-        if std::mem::take(&mut self.attachment.is_fresh) {
+        if std::mem::take(&mut self.attachment.is_fresh) | self.handover.take_lapse() {
             self.record.note_detachment();
         }
         self.record.look(&status, &epochs);

@@ -2,36 +2,41 @@
 
 mod accounts;
 mod discovered;
+mod reload;
 mod requests;
+mod signals;
 
 use std::ops::ControlFlow;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use aegis_feed::{Adapter, SOCKET_PATH, format, host};
+use aegis_feed::{SOCKET_PATH, format, host};
 use aegis_guard::Role;
 use aegis_sched::Scheduler;
 use anyhow::{Context, Result};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 use tracing::{info, warn};
 
 use crate::attachment::Attachment;
-use crate::config::{Config, Policy};
+use crate::config::{Config, Mode, Policy};
 use crate::discovery::Discovery;
 use crate::feeds::{Candidate, Feeds, Origin};
 use crate::floods::Floods;
 use crate::gap::Gap;
+use crate::handover::{self, Handover, LEASE_TIME};
+use crate::hook_order::HookOrder;
 use crate::learning::Learning;
 use crate::metrics::Metrics;
+use crate::priority::{self, Priorities};
 use crate::programs::Programs;
 use crate::record::RecordWriter;
 use crate::server::{ClientId, Server};
 use crate::waits::Waits;
-use crate::{cgroups, doctor};
+use crate::{Adapters, Configure, cgroups, doctor};
+pub use signals::Stop;
+use signals::{Signal, Signals};
 
 /// How often counts, marks and health are brought up to date. The guard does not wait for it.
 const TICK: Duration = Duration::from_millis(250);
@@ -45,7 +50,8 @@ const FIRST_CLIENT_PATIENCE: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy)]
 enum Event {
-    Signal,
+    Signal(Signal),
+    Alarm,
     Connection,
     Message(ClientId),
     ConsumerExit(usize),
@@ -56,6 +62,11 @@ enum Event {
 pub struct Daemon {
     programs: Programs,
     attachment: Attachment,
+    hook_order: HookOrder,
+    priorities: Priorities,
+    /// As of the last update of the feeds.
+    was_scheduling: bool,
+    handover: Handover,
     feeds: Feeds,
     gap: Gap,
     floods: Floods,
@@ -66,8 +77,10 @@ pub struct Daemon {
     metrics: Option<Metrics>,
     has_watchdog: bool,
     server: Server,
-    signals: UnixStream,
+    signals: Signals,
     config: Config,
+    configure: Configure,
+    adapters: Adapters,
     started_at: Instant,
     ticked_at: Instant,
     slow_tick_at: Instant,
@@ -75,13 +88,12 @@ pub struct Daemon {
     refused: Vec<Origin>,
 }
 
-/// A stream that becomes readable when the daemon is told to stop.
-fn catch_signals() -> std::io::Result<UnixStream> {
-    let (reader, writer) = UnixStream::pair()?;
-    for signal in [SIGTERM, SIGINT, SIGHUP, SIGQUIT] {
-        signal_hook::low_level::pipe::register(signal, writer.try_clone()?)?;
+fn read_config(configure: &Configure) -> Result<Config> {
+    let mut config = configure()?;
+    if config.built_in_models.is_empty() {
+        config.policy = Policy::Rules;
     }
-    Ok(reader)
+    Ok(config)
 }
 
 /// Registering a feed opens all of its rings at once, and there may be 512.
@@ -93,75 +105,101 @@ fn raise_descriptor_limit() {
 }
 
 impl Daemon {
-    /// Loads and attaches what the config's mode needs.
-    pub fn start(adapters: Vec<Box<dyn Adapter>>, mut config: Config) -> Result<Self> {
-        if config.built_in_models.is_empty() {
-            config.policy = Policy::Rules;
-        }
-        let signals = catch_signals().context("cannot catch signals")?;
-        doctor::preflight(config.mode)?;
+    /// Loads and attaches what the config asks for, and the host can have.
+    pub fn start(configure: Configure, adapters: Adapters) -> Result<Self> {
+        let config = read_config(&configure)?;
+        let signals = Signals::catch().context("cannot catch signals")?;
+        doctor::preflight()?;
         let server = Server::bind(Path::new(SOCKET_PATH))?;
+        if config.mode != Mode::Observe {
+            priority::raise_daemon();
+        }
+        cgroups::enter_host_namespace();
+        let handover = Handover::begin()?;
+        // Any of them may be behind, and loading takes a while.
+        let mut priorities = Priorities::start();
+        if config.mode != Mode::Observe {
+            priorities.keep(handover.awaited_pids(), &[]);
+            priority::renew_weights(handover.awaited_pids());
+        }
         let metrics = config.metrics.map(Metrics::serve).transpose()?;
-        let (mut programs, obstacle) = doctor::load_for_mode(&mut config)?;
-        let observes_because = programs.only_observes().then(|| {
-            obstacle.map_or("its mode is `observe`".into(), |obstacle| {
-                obstacle.to_string()
-            })
-        });
         raise_descriptor_limit();
-        let this_process = host::pidfd_of(std::process::id())?;
-        programs
-            .guard
-            .set_role(this_process.as_fd(), Role::Daemon)?;
-        let learning = Learning::start(programs.scheduler.as_mut(), &config)?;
-        let waits = Waits::start(&config);
-        if let Some(scheduler) = &mut programs.scheduler {
-            waits.apply(scheduler);
-            programs.guard.set_holding(config.policy.holds());
-        }
-        if !config.policy.holds() {
-            warn!(
-                "the paper policy has no guard, so events can be lost; it is for comparison only"
-            );
-        }
-        let attachment = Attachment::start(&mut programs, config.policy, observes_because)?;
-        let feeds = Feeds::new(config.on_stall)?;
-        let gap = Gap::measure(Path::new(SOCKET_PATH).with_file_name("last-feed"));
-        if let Some(length) = gap.length {
-            info!(
-                "the last daemon stopped {:.1} s ago, and left a collector unprotected",
-                length.as_secs_f64()
-            );
-        }
-        Ok(Self {
-            discovery: config
-                .discover
-                .then(|| Discovery::start(adapters))
-                .transpose()?,
-            floods: Floods::new(programs.only_observes()),
+
+        let mut guard = doctor::load_guard(&config, handover.lease.clone())?;
+        guard.set_role(host::pidfd_of(std::process::id())?.as_fd(), Role::Daemon)?;
+        let mut scheduler = doctor::load_scheduler(&guard, &config);
+        let learning = Learning::start(scheduler.as_mut().ok(), &config)?;
+        let programs = Programs {
+            scheduler,
+            guard,
+            lease: handover.lease.clone(),
+            only_observes: config.mode == Mode::Observe,
+        };
+        let expected = Vec::from_iter(handover.awaited_pids());
+        let discover = || Discovery::start(adapters(&config.collectors), expected);
+        let mut daemon = Self {
+            attachment: Attachment::default(),
+            hook_order: HookOrder::default(),
+            feeds: Feeds::new(config.on_stall)?,
+            gap: Gap::measure(Path::new(SOCKET_PATH).with_file_name("last-feed")),
+            floods: Floods::new(programs.only_observes),
+            waits: Waits::default(),
+            discovery: None,
             record: RecordWriter::start()?,
-            metrics,
             has_watchdog: sd_notify::watchdog_enabled().is_some(),
             programs,
-            attachment,
-            feeds,
-            gap,
+            priorities,
+            was_scheduling: false,
+            handover,
             learning,
-            waits,
+            metrics,
             server,
             signals,
-            config,
+            config: config.clone(),
+            configure,
+            adapters,
             started_at: Instant::now(),
             ticked_at: Instant::now(),
             slow_tick_at: Instant::now(),
             refused: Vec::new(),
-        })
+        };
+        daemon.apply_config();
+        daemon.attachment.start(&mut daemon.programs)?;
+        daemon.say_how_it_starts();
+        daemon.discovery = config.discover.then(discover).transpose()?;
+        Ok(daemon)
+    }
+
+    fn say_how_it_starts(&self) {
+        if self.programs.is_scheduling() && !self.config.policy.holds() {
+            warn!(
+                "the paper policy has no guard, so events can be lost; it is for comparison only"
+            );
+        }
+        if let Some(length) = self.gap.length {
+            let outcome = match self.handover.is_pending() {
+                true => "its brake has gone on",
+                false => "left a collector unprotected",
+            };
+            let seconds = length.as_secs_f64();
+            info!("the last daemon stopped {seconds:.1} s ago, and {outcome}");
+        }
     }
 
     /// Handles one event, or a tick: handling one can change what the others refer to.
-    pub fn serve_one(&mut self) -> Result<ControlFlow<()>> {
+    pub fn serve_one(&mut self) -> Result<ControlFlow<Stop>> {
         match self.wait()? {
-            Some(Event::Signal) => return Ok(ControlFlow::Break(())),
+            Some(Event::Signal(Signal::Stop(stop))) => return Ok(ControlFlow::Break(stop)),
+            Some(Event::Signal(Signal::Reload)) => {
+                self.signals.take(Signal::Reload)?;
+                if let Err(error) = self.reload() {
+                    warn!("the old config still holds: {error:#}");
+                }
+            }
+            Some(Event::Alarm) => {
+                self.programs.guard.clear_alarm()?;
+                self.update_feeds();
+            }
             Some(Event::Connection) => self.server.accept(),
             Some(Event::Message(client)) => self.hear(client),
             Some(Event::ConsumerExit(slot)) => self.remove_feed(slot, "its consumer has exited"),
@@ -175,15 +213,27 @@ impl Daemon {
     }
 
     /// Records the last counts, and detaches.
-    pub fn stop(mut self) {
+    pub fn stop(mut self, stop: Stop) {
         self.update_feeds();
         self.keep_accounts();
-        let farewell = match self.programs.only_observes() {
-            true => "stopped",
-            false => "detached: the default scheduler is back",
-        };
+        let has_collector = self.feeds.iter().next().is_some() || self.handover.is_pending();
+        let goes_on = stop == Stop::ToRestart && has_collector && self.programs.guard.is_braking();
+        self.programs
+            .scheduler
+            .iter_mut()
+            .for_each(Scheduler::detach);
+        self.follow_scheduler();
+        if !goes_on {
+            self.programs.detach();
+            if let Err(error) = handover::release() {
+                warn!("{error:#}");
+            }
+        }
         drop(self);
-        info!("{farewell}");
+        match goes_on {
+            true => info!("stopped; the brake goes on for {LEASE_TIME:?}, for the next daemon"),
+            false => info!("stopped, and nothing is attached"),
+        }
     }
 
     /// Whether it has no collector and no client, and has had its chance of one.
@@ -194,7 +244,10 @@ impl Daemon {
     }
 
     fn wait(&self) -> Result<Option<Event>> {
-        let mut sources: Vec<(Event, BorrowedFd<'_>)> = vec![(Event::Signal, self.signals.as_fd())];
+        let signals = self.signals.streams();
+        let mut sources: Vec<(Event, BorrowedFd<'_>)> =
+            signals.map(|(it, fd)| (Event::Signal(it), fd)).collect();
+        sources.push((Event::Alarm, self.programs.guard.alarm()));
         sources.extend(
             self.feeds
                 .iter()
@@ -231,6 +284,10 @@ impl Daemon {
 
     fn tick(&mut self) -> Result<()> {
         self.update_feeds();
+        if self.feeds.take_first_event() {
+            self.hook_order.note_new_probe();
+        }
+        self.hook_order.keep(&mut self.programs);
         self.keep_accounts();
         for client in self.server.idle() {
             if self.feeds.slot_from(Origin::Client(client)).is_none() {
@@ -258,22 +315,34 @@ impl Daemon {
         }
         self.feeds.refresh(&mut self.programs);
         self.gap.touch(!self.feeds.is_unused());
-        self.floods.update(
-            &self.programs.guard.producers(),
-            self.programs
-                .scheduler
-                .as_ref()
-                .map(Scheduler::held)
-                .unwrap_or_default(),
-            format::now(),
-        );
+        let programs = &mut self.programs;
+        let held = programs.scheduler.iter().map(Scheduler::held);
+        let waited = held.sum::<Duration>() + programs.guard.waited();
+        self.floods
+            .update(&programs.guard.producers(), waited, format::now());
+        self.handover.keep(&mut programs.guard, &self.feeds);
+        self.follow_scheduler();
+        self.raise_consumers();
+        // This is last, since attaching can wait for the tasks that flood.
+        let is_behind = !self.feeds.drainers_behind().is_empty();
+        self.hook_order.keep_standby(&mut self.programs, is_behind);
+    }
+
+    fn follow_scheduler(&mut self) {
+        let is_scheduling = self.programs.is_scheduling();
+        if std::mem::replace(&mut self.was_scheduling, is_scheduling) && !is_scheduling {
+            let drainers = self.feeds.iter().flat_map(|(_, feed)| feed.drainers());
+            priority::renew_weights(drainers.map(|process| process.pid));
+        }
     }
 
     fn remove_feed(&mut self, slot: usize, why: &str) {
         // Its last counts go into the record.
         self.feeds.refresh(&mut self.programs);
         self.keep_accounts();
-        if let Some(Origin::Client(client)) = self.feeds.remove(&mut self.programs, slot, why) {
+        let origin = self.feeds.remove(&mut self.programs, slot, why);
+        self.handover.keep(&mut self.programs.guard, &self.feeds);
+        if let Some(Origin::Client(client)) = origin {
             self.hang_up(client);
         }
         self.discovery.iter().for_each(Discovery::hint);
@@ -282,17 +351,34 @@ impl Daemon {
     /// A collector is protected from here on, or was already.
     fn add_feed(&mut self, candidate: Candidate) -> Result<usize> {
         let slot = self.feeds.add(&mut self.programs, candidate)?;
-        if let Some(scheduler) = &mut self.programs.scheduler {
+        if let Ok(scheduler) = &mut self.programs.scheduler {
             self.learning.assign(scheduler, &self.feeds);
         }
+        self.handover.keep(&mut self.programs.guard, &self.feeds);
         self.keep_accounts();
         Ok(slot)
     }
 
-    /// A policy that holds nobody does so all the same while it is trained or calibrated.
+    /// Whether a policy is being trained or calibrated.
+    fn is_measured(&self) -> bool {
+        self.learning.is_recording() || self.waits.has_placements()
+    }
+
+    /// A policy that holds nobody does so all the same while it is measured, and is no policy without its scheduler.
     fn set_holding(&mut self) {
-        let is_measured = self.learning.is_recording() || self.waits.has_placements();
-        let holds = !self.programs.only_observes() && (self.config.policy.holds() || is_measured);
-        self.programs.guard.set_holding(holds);
+        let holds =
+            self.config.policy.holds() || self.is_measured() || self.programs.scheduler.is_err();
+        let programs = &mut self.programs;
+        programs.guard.set_holding(holds && !programs.only_observes);
+    }
+
+    /// Raises the consumers that are behind. One that reloads meanwhile stays raised: the flood runs free until it is back.
+    fn raise_consumers(&mut self) {
+        let mut pids = self.feeds.drainers_behind();
+        let reloading = self.feeds.reloading_pids();
+        pids.extend(reloading.filter(|&pid| self.priorities.is_raised(pid)));
+        pids.extend(self.handover.awaited_pids());
+        pids.retain(|&pid| pid != 0 && self.programs.guard.is_braking());
+        self.priorities.keep(pids, self.floods.recent());
     }
 }

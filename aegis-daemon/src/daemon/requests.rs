@@ -29,7 +29,7 @@ impl Daemon {
     /// Closes a connection, and undoes all that lasted for as long as it did.
     pub(super) fn hang_up(&mut self, client: ClientId) {
         self.server.close(client);
-        if let Some(scheduler) = &mut self.programs.scheduler {
+        if let Ok(scheduler) = &mut self.programs.scheduler {
             self.learning.forget(scheduler, &self.feeds, client);
             self.waits.forget(scheduler, client);
         }
@@ -71,7 +71,7 @@ impl Daemon {
             Request::LoadModel { collector } => Reply::ModelLoaded {
                 in_use: self
                     .learning
-                    .load(programs.scheduler.as_mut(), feeds, &collector)?,
+                    .load(programs.scheduler.as_mut().ok(), feeds, &collector)?,
             },
             Request::Judge { candidate } => {
                 self.learning
@@ -84,13 +84,14 @@ impl Daemon {
                     .place(programs.scheduler()?, client, process, queue, wait)?;
                 Reply::Done
             }
+            Request::Reload => self.reload().map(|()| Reply::Done)?,
             Request::Switch { on } => {
                 self.attachment.switch(programs, on)?;
                 Reply::Done
             }
             Request::LoadCalibration => {
                 self.waits.load_calibration(&self.config)?;
-                if let Some(scheduler) = &mut programs.scheduler {
+                if let Ok(scheduler) = &mut programs.scheduler {
                     self.waits.apply(scheduler);
                 }
                 self.fresh_status()
@@ -113,7 +114,11 @@ impl Daemon {
         let candidate = Candidate {
             rings: Rings::of(&offer)?,
             consumer: Consumer::new(pidfd)?,
-            publisher: is_published.then(|| self.server.peer(client)).transpose()?,
+            helper: is_published
+                .then(|| Consumer::new(self.server.peer(client)?))
+                .transpose()?,
+            to_pin: Vec::new(),
+            event_counts: None,
             origin: Origin::Client(client),
             offer,
         };

@@ -31,6 +31,12 @@ pub enum Message {
     Withdrawn(Origin),
 }
 
+/// What the daemon tells the search.
+enum Hint {
+    Search,
+    Adapters(Vec<Box<dyn Adapter>>),
+}
+
 /// The search's end of the way to the daemon.
 #[derive(Clone)]
 struct Outbox {
@@ -50,11 +56,12 @@ impl Outbox {
 pub struct Discovery {
     messages: Receiver<Message>,
     signal: PipeReader,
-    hints: Sender<()>,
+    hints: Sender<Hint>,
 }
 
 impl Discovery {
-    pub fn start(adapters: Vec<Box<dyn Adapter>>) -> io::Result<Self> {
+    /// It looks first at the `expected` processes: a search of them all is slow beside a flood.
+    pub fn start(adapters: Vec<Box<dyn Adapter>>, expected: Vec<u32>) -> io::Result<Self> {
         let (signal, writer) = io::pipe()?;
         let ((sender, messages), (hints, hinted)) = (mpsc::channel(), mpsc::channel());
         let outbox = Outbox {
@@ -63,7 +70,7 @@ impl Discovery {
         };
         std::thread::Builder::new()
             .name("aegis-discover".into())
-            .spawn(move || Searcher::new(adapters).run(&outbox, &hinted))?;
+            .spawn(move || Searcher::new(adapters, expected).run(&outbox, &hinted))?;
         Ok(Self {
             messages,
             signal,
@@ -82,7 +89,12 @@ impl Discovery {
     /// Searches again soon. A collector that has just gone may have left its rings to a child.
     pub fn hint(&self) {
         // A thread that has stopped is noticed in `take`.
-        let _ = self.hints.send(());
+        let _ = self.hints.send(Hint::Search);
+    }
+
+    /// Searches with these from now on. A collector that has been found keeps its feed.
+    pub fn replace_adapters(&self, adapters: Vec<Box<dyn Adapter>>) {
+        let _ = self.hints.send(Hint::Adapters(adapters));
     }
 }
 

@@ -3,6 +3,7 @@
 //! Loading and unloading an adapter's programs waits for RCU, so it is done here, and never delays
 //! the daemon's main thread.
 
+use std::os::fd::BorrowedFd;
 use std::sync::{Weak, mpsc};
 use std::time::{Duration, Instant};
 
@@ -79,11 +80,15 @@ impl Published {
             registration: registration.clone(),
             descriptors: Descriptors::default(),
         };
+        let to_pin = self.publisher.to_pin();
+        let to_pin = to_pin.iter().map(BorrowedFd::try_clone_to_owned);
+        let event_counts = self.publisher.event_counts();
         let candidate = Candidate {
+            event_counts: event_counts.map(|it| it.try_clone_to_owned()).transpose()?,
+            to_pin: to_pin.collect::<Result<_, _>>()?,
             rings: Rings::of(&offer)?,
             consumer: self.consumer.try_clone()?,
-            // This process keeps its own role.
-            publisher: None,
+            helper: self.publisher.helper().map(Consumer::of).transpose()?,
             origin: self.origin,
             offer,
         };

@@ -15,7 +15,7 @@ use nix::unistd::Pid;
 use tracing::debug;
 
 use super::publishers::Publishers;
-use super::{Message, Outbox};
+use super::{Hint, Message, Outbox};
 use crate::feeds::{Candidate, Consumer, Origin};
 use crate::privilege;
 
@@ -37,6 +37,8 @@ pub struct Searcher {
     adapters: Vec<Box<dyn Adapter>>,
     publishers: Publishers,
     newest_map: u32,
+    /// All that the first search looks at, if there are any.
+    expected: Vec<u32>,
     /// The processes that had BPF maps at the last search.
     holders: Vec<u32>,
     searched_all_at: Option<Instant>,
@@ -47,15 +49,16 @@ pub struct Searcher {
 }
 
 impl Searcher {
-    pub fn new(adapters: Vec<Box<dyn Adapter>>) -> Self {
+    pub fn new(adapters: Vec<Box<dyn Adapter>>, expected: Vec<u32>) -> Self {
         Self {
             adapters,
+            expected,
             ..Self::default()
         }
     }
 
     /// Returns when the daemon stops.
-    pub fn run(mut self, daemon: &Outbox, hints: &Receiver<()>) {
+    pub fn run(mut self, daemon: &Outbox, hints: &Receiver<Hint>) {
         let (mut pause, mut due) = (POLL_PERIOD, Instant::now());
         let (mut hinted, mut began) = (false, Instant::now());
         let mut has_found = false;
@@ -65,7 +68,7 @@ impl Searcher {
                 self.searched_all_at = None;
                 (pause, due, began) = (POLL_PERIOD, Instant::now(), Instant::now());
             }
-            if Instant::now() >= due {
+            if Instant::now() >= due && !self.adapters.is_empty() {
                 let candidates = self.search();
                 has_found = !candidates.is_empty();
                 let next_pause = self.pause_after(pause, candidates.len(), began.elapsed());
@@ -82,6 +85,10 @@ impl Searcher {
             let longest = if is_calm { SLOWEST_POLL } else { POLL_PERIOD };
             hinted = match hints.recv_timeout(pause.min(longest)) {
                 Err(RecvTimeoutError::Disconnected) => return,
+                Ok(Hint::Adapters(adapters)) => {
+                    self.adapters = adapters;
+                    true
+                }
                 hint => hint.is_ok(),
             };
         }
@@ -113,6 +120,9 @@ impl Searcher {
     /// A search of every process makes a thousand events, which can fill the ring of a collector
     /// that has attached its probes and is not yet reading. So most look only at those with maps.
     fn processes(&mut self) -> Vec<u32> {
+        if !self.expected.is_empty() {
+            return std::mem::take(&mut self.expected);
+        }
         let holders = std::mem::take(&mut self.holders);
         // One that has exited may have left its maps to a child.
         let all_live = || {
@@ -191,7 +201,9 @@ impl Searcher {
             offer,
             rings,
             consumer,
-            publisher: None,
+            helper: None,
+            to_pin: Vec::new(),
+            event_counts: None,
             origin: Origin::Discovered { number, map_id },
         }))
     }

@@ -31,8 +31,6 @@ pub struct Host {
     pub has_tracefs: bool,
     pub isolated_cpus: Vec<u32>,
     pub cpu_count: usize,
-    /// The name of the sched_ext scheduler that is attached.
-    pub scheduler: Option<String>,
 }
 
 fn read_line(path: impl AsRef<Path>) -> Option<String> {
@@ -67,16 +65,19 @@ fn is_too_old() -> bool {
         && !Btf::from_vmlinux().is_ok_and(has_helper)
 }
 
+/// The name of the sched_ext scheduler that is attached.
+pub fn attached_scheduler() -> Option<String> {
+    read_line(Path::new(SCHED_EXT).join("state")).filter(|state| state != "disabled")?;
+    read_line(Path::new(SCHED_EXT).join("root/ops"))
+}
+
 impl Host {
     pub fn examine() -> Self {
-        let sched_ext = Path::new(SCHED_EXT);
-        let is_attached =
-            read_line(sched_ext.join("state")).is_some_and(|state| state != "disabled");
         Self {
             kernel: read_line("/proc/sys/kernel/osrelease").unwrap_or_default(),
             distribution: (os_release("ID"), os_release("VERSION_ID")),
             is_too_old: is_too_old(),
-            has_sched_ext: sched_ext.exists(),
+            has_sched_ext: Path::new(SCHED_EXT).exists(),
             has_btf: Path::new("/sys/kernel/btf/vmlinux").exists(),
             is_privileged: privilege::may_run_aegis(),
             has_writable_bpf_fs: statfs(BPF_FS).is_ok_and(|mount| {
@@ -86,7 +87,6 @@ impl Host {
             has_tracefs: Path::new(TRACE_FS).join("events").exists(),
             isolated_cpus: cpus::list("isolated").unwrap_or_default(),
             cpu_count: cpus::list("possible").map_or(0, |cpus| cpus.len()),
-            scheduler: read_line(sched_ext.join("root/ops")).filter(|_| is_attached),
         }
     }
 }

@@ -3,12 +3,15 @@
 mod host;
 
 use std::path::Path;
+use std::sync::Arc;
 
 use aegis_feed::format::MAX_RINGS;
+use aegis_guard::{Guard, Lease};
+use aegis_sched::Scheduler;
 use serde::Serialize;
 
 use crate::config::{Config, Mode};
-use crate::programs::{self, Programs};
+use crate::programs;
 use host::{BPF_FS, Host, TRACE_FS};
 
 /// Something about the host that an operator must know.
@@ -24,10 +27,14 @@ pub struct Finding {
 }
 
 /// What `aegis doctor` found.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Default, Serialize)]
 pub struct Report {
     /// Whether there is no obstacle.
     pub ready: bool,
+    /// Whether the brake would be on.
+    pub brake: bool,
+    /// Whether the scheduler would be attached.
+    pub scheduler: bool,
     /// The kernel's release.
     pub kernel: String,
     /// What stops Aegis from running.
@@ -58,117 +65,77 @@ fn kernel_cure(host: &Host) -> &'static str {
     }
 }
 
-/// All that can be told without loading the scheduler, the most basic first.
+/// What stops Aegis from running, as far as can be told without loading anything. The most basic is first.
 fn obstacles(host: &Host) -> Vec<Finding> {
     let kernel = &host.kernel;
     let mut found = Vec::new();
     if host.is_too_old {
         let cause = format!("this kernel ({kernel}) is too old");
         found.push(finding("kernel", cause, "Aegis needs Linux 5.15 or later"));
-    } else if !host.has_sched_ext {
-        let cause = format!("this kernel ({kernel}) has no sched_ext");
-        found.push(finding("sched_ext", cause, kernel_cure(host)));
     } else if !host.has_btf {
         let cause = format!("this kernel ({kernel}) shows no BTF in /sys/kernel/btf");
         let cure = "mount the host's sysfs, or boot a kernel built with CONFIG_DEBUG_INFO_BTF=y";
         found.push(finding("btf", cause, cure));
-    }
-    if !host.isolated_cpus.is_empty() {
-        let cause =
-            "this host was booted with isolcpus=, so its kernel refuses every sched_ext scheduler";
-        let cure = "remove it from the kernel's command line and reboot, and isolate CPUs with a cpuset instead";
-        found.push(finding("isolcpus", cause, cure));
     }
     if host.cpu_count > MAX_RINGS {
         let cause = format!(
             "this host can have {} CPUs, and Aegis handles {MAX_RINGS}",
             host.cpu_count
         );
-        found.push(finding(
-            "cpus",
-            cause,
-            format!("boot with nr_cpus={MAX_RINGS}"),
-        ));
+        let cure = format!("boot with nr_cpus={MAX_RINGS}");
+        found.push(finding("cpus", cause, cure));
     }
     if !host.is_privileged {
         let cause = "this process lacks CAP_SYS_ADMIN on the host";
-        found.push(finding(
-            "privileges",
-            cause,
-            "run it as root, outside any user namespace",
-        ));
-    }
-    if let Some(name) = host
-        .scheduler
-        .as_ref()
-        .filter(|&name| name != aegis_sched::NAME)
-    {
-        let cause = format!("another sched_ext scheduler, `{name}`, is attached");
-        found.push(finding(
-            "scheduler",
-            cause,
-            "stop it first, since a host can have only one",
-        ));
+        let cure = "run it as root, outside any user namespace";
+        found.push(finding("privileges", cause, cure));
     }
     if !host.has_writable_bpf_fs {
         let cause = format!("{BPF_FS} is not a writable BPF file system");
-        found.push(finding(
-            "bpffs",
-            cause,
-            format!("mount one with `mount -t bpf bpf {BPF_FS}`"),
-        ));
-    }
-    // Only root can see into tracefs.
-    let major = kernel
-        .split('.')
-        .next()
-        .and_then(|major| major.parse().ok());
-    if major >= Some(7) && host.is_privileged && !host.has_tracefs {
-        let cause = format!("from Linux 7.0 Aegis needs tracefs, and {TRACE_FS} has none");
-        found.push(finding(
-            "tracefs",
-            cause,
-            format!("mount it with `mount -t tracefs none {TRACE_FS}`"),
-        ));
+        let cure = format!("mount one with `mount -t bpf bpf {BPF_FS}`");
+        found.push(finding("bpffs", cause, cure));
     }
     found
 }
 
-/// Those that stand in a mode's way.
-fn obstacles_to(mode: Mode, host: &Host) -> Vec<Finding> {
-    match mode {
-        Mode::Enforce => obstacles(host),
-        Mode::Observe | Mode::Auto => obstacles(&Host {
-            has_sched_ext: true,
-            has_tracefs: true,
-            isolated_cpus: Vec::new(),
-            scheduler: None,
-            ..host.clone()
-        }),
+/// What stops only the scheduler from being attached, for as long as the daemon runs.
+fn scheduler_obstacle(host: &Host) -> Option<Finding> {
+    let kernel = &host.kernel;
+    let major = kernel.split('.').next().and_then(|it| it.parse().ok());
+    if !host.has_sched_ext {
+        let cause = format!("this kernel ({kernel}) has no sched_ext");
+        let cure = format!("for the scheduler, {}", kernel_cure(host));
+        Some(finding("sched_ext", cause, cure))
+    } else if !host.isolated_cpus.is_empty() {
+        let cause =
+            "this host was booted with isolcpus=, so its kernel refuses every sched_ext scheduler";
+        let cure = "remove it from the kernel's command line and reboot, and isolate CPUs with a cpuset instead";
+        Some(finding("isolcpus", cause, cure))
+    } else if major >= Some(7) && !host.has_tracefs {
+        let cause = format!("from Linux 7.0 the scheduler needs tracefs, and {TRACE_FS} has none");
+        let cure = format!("mount it with `mount -t tracefs none {TRACE_FS}`");
+        Some(finding("tracefs", cause, cure))
+    } else {
+        None
     }
 }
 
-/// The first obstacle that can be told without loading the scheduler.
-pub(crate) fn preflight(mode: Mode) -> Result<(), Finding> {
-    obstacles_to(mode, &Host::examine())
-        .into_iter()
-        .next()
-        .map_or(Ok(()), Err)
+/// Fails while another scheduler is attached.
+pub(crate) fn check_for_rival() -> Result<(), Finding> {
+    match host::attached_scheduler().filter(|name| name != aegis_sched::NAME) {
+        Some(name) => Err(finding(
+            "scheduler",
+            format!("another sched_ext scheduler, `{name}`, is attached"),
+            "for Aegis's own, stop it first, since a host can have only one",
+        )),
+        None => Ok(()),
+    }
 }
 
-/// Loads what the config's mode needs, and settles `auto`. Also says why that only observes.
-pub(crate) fn load_for_mode(config: &mut Config) -> Result<(Programs, Option<Finding>), Finding> {
-    if config.mode != Mode::Auto {
-        return Ok((load(config)?, None));
-    }
-    config.mode = Mode::Enforce;
-    match preflight(Mode::Enforce).and_then(|()| load(config)) {
-        Ok(programs) => Ok((programs, None)),
-        Err(obstacle) => {
-            config.mode = Mode::Observe;
-            Ok((load(config)?, Some(obstacle)))
-        }
-    }
+/// The first obstacle that can be told without loading anything.
+pub(crate) fn preflight() -> Result<(), Finding> {
+    let first = obstacles(&Host::examine()).into_iter().next();
+    first.map_or(Ok(()), Err)
 }
 
 fn refusal(of: &str, error: &anyhow::Error) -> Finding {
@@ -198,13 +165,20 @@ fn refusal_of_scheduler(error: anyhow::Error) -> Finding {
     )
 }
 
-/// Loads the programs, or says in one sentence why the kernel will not have one.
-fn load(config: &Config) -> Result<Programs, Finding> {
-    let guard = programs::load_guard(config).map_err(|error| refusal("guard", &error))?;
-    let scheduler =
-        (config.mode == Mode::Enforce).then(|| programs::load_scheduler(&guard, config));
-    let scheduler = scheduler.transpose().map_err(refusal_of_scheduler)?;
-    Ok(Programs { scheduler, guard })
+/// Loads the guard, or says in one sentence why the kernel will not have it.
+pub(crate) fn load_guard(config: &Config, lease: Arc<Lease>) -> Result<Guard, Finding> {
+    Guard::load(&programs::guard_settings(config), lease).map_err(|error| refusal("guard", &error))
+}
+
+fn try_scheduler(guard: &Guard, settings: &aegis_sched::Settings) -> Result<Scheduler, Finding> {
+    scheduler_obstacle(&Host::examine()).map_or(Ok(()), Err)?;
+    Scheduler::load(guard, settings).map_err(refusal_of_scheduler)
+}
+
+/// Loads the scheduler, or says in one sentence why the config or the host will not have it.
+pub(crate) fn load_scheduler(guard: &Guard, config: &Config) -> Result<Scheduler, String> {
+    let settings = programs::scheduler_settings(config)?;
+    try_scheduler(guard, &settings).map_err(|obstacle| obstacle.to_string())
 }
 
 /// What is wrong with running Aegis here, though it can run.
@@ -219,47 +193,59 @@ fn warnings() -> Vec<Finding> {
     crate::switch::why_off().map(off).into_iter().collect()
 }
 
-/// Examines the host and the config, and has the kernel verify the scheduler. Attaches nothing.
-pub fn examine(config: Option<&Path>) -> Report {
-    let host = Host::examine();
-    let loaded = Config::load(config);
-    let mut config = loaded.as_ref().cloned().unwrap_or_default();
-    let (mut obstacles, mut warnings) = (obstacles_to(config.mode, &host), warnings());
-    if let Err(error) = loaded {
-        obstacles.push(finding(
-            "config",
-            "the config cannot be used",
-            error.to_string(),
-        ));
-    }
-    let has_kernel =
-        !host.is_too_old && host.has_btf && (host.has_sched_ext || config.mode != Mode::Enforce);
-    if has_kernel && host.is_privileged && host.cpu_count <= MAX_RINGS {
-        match load_for_mode(&mut config) {
-            Ok((_, why_it_observes)) => warnings.extend(why_it_observes),
-            Err(obstacle) => obstacles.push(obstacle),
+/// Has the kernel verify the guard, and the scheduler if the config wants it.
+fn try_programs(config: &Config, report: &mut Report) -> Result<(), Finding> {
+    let lease = Lease::new().map_err(|error| refusal("guard", &error))?;
+    let guard = load_guard(config, lease.into())?;
+    if let Ok(settings) = programs::scheduler_settings(config) {
+        match try_scheduler(&guard, &settings).and_then(|_| check_for_rival()) {
+            Ok(()) => report.scheduler = true,
+            Err(obstacle) => report.warnings.push(obstacle),
         }
     }
+    report.brake = config.mode != Mode::Observe && (config.policy.holds() || !report.scheduler);
+    Ok(())
+}
+
+/// Examines the host and the config, and has the kernel verify the programs. Attaches nothing.
+pub fn examine(config: Option<&Path>) -> Report {
+    let host = Host::examine();
+    let mut report = Report {
+        obstacles: obstacles(&host),
+        warnings: warnings(),
+        kernel: host.kernel,
+        ..Report::default()
+    };
+    let loaded = Config::load(config);
+    let config = loaded.as_ref().cloned().unwrap_or_default();
+    if report.obstacles.is_empty() {
+        let refusal = try_programs(&config, &mut report).err();
+        report.obstacles.extend(refusal);
+    }
+    if let Err(error) = loaded {
+        let cause = "the config cannot be used";
+        let obstacle = finding("config", cause, error.to_string());
+        report.obstacles.push(obstacle);
+    }
     if config.mode == Mode::Observe {
-        warnings.push(finding(
+        report.warnings.push(finding(
             "observe",
             "Aegis would only observe, and protect nothing",
             "set `mode = \"enforce\"` to protect",
         ));
     }
-    Report {
-        ready: obstacles.is_empty(),
-        kernel: host.kernel,
-        obstacles,
-        warnings,
-    }
+    report.ready = report.obstacles.is_empty();
+    report.brake &= report.ready;
+    report.scheduler &= report.ready;
+    report
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn obstacles_after(change: impl FnOnce(&mut Host)) -> Vec<String> {
+    /// The obstacles to Aegis, and the one to its scheduler.
+    fn findings_after(change: impl FnOnce(&mut Host)) -> (Vec<String>, Option<String>) {
         let mut host = Host {
             kernel: "6.12.48".into(),
             distribution: ("debian".into(), "13".into()),
@@ -271,87 +257,64 @@ mod tests {
             ..Host::default()
         };
         change(&mut host);
-        obstacles(&host).iter().map(Finding::to_string).collect()
+        (
+            obstacles(&host).iter().map(Finding::to_string).collect(),
+            scheduler_obstacle(&host).map(|it| it.to_string()),
+        )
     }
 
     #[test]
-    fn a_fit_host_has_no_obstacle_even_with_aegis_attached() {
-        assert!(obstacles_after(|host| host.scheduler = Some("aegis".into())).is_empty());
+    fn a_fit_host_has_no_obstacle() {
+        assert_eq!(findings_after(|_| {}), (vec![], None));
     }
 
     #[test]
-    fn a_kernel_without_sched_ext_gets_its_distributions_cure() {
+    fn a_kernel_without_sched_ext_stops_only_the_scheduler_and_gets_its_distributions_cure() {
+        let sentence = "this kernel (6.12.48) has no sched_ext; for the scheduler, install the \
+                        kernel from trixie-backports";
         assert_eq!(
-            obstacles_after(|host| host.has_sched_ext = false),
-            ["this kernel (6.12.48) has no sched_ext; install the kernel from trixie-backports"]
+            findings_after(|host| host.has_sched_ext = false),
+            (vec![], Some(sentence.into()))
         );
-        let elsewhere = obstacles_after(|host| {
+        let elsewhere = findings_after(|host| {
             host.has_sched_ext = false;
             host.distribution = Default::default();
         });
-        assert!(elsewhere[0].ends_with("CONFIG_SCHED_CLASS_EXT=y"));
+        assert!(elsewhere.1.unwrap().ends_with("CONFIG_SCHED_CLASS_EXT=y"));
     }
 
     #[test]
-    fn observing_needs_btf_and_root_but_no_sched_ext() {
-        let host = Host {
-            scheduler: Some("lavd".into()),
-            isolated_cpus: vec![1],
-            ..Host::default()
-        };
-        let checks: Vec<_> = obstacles_to(Mode::Observe, &host)
-            .iter()
-            .map(|one| one.check)
-            .collect();
-        assert_eq!(checks, ["btf", "privileges", "bpffs"]);
-    }
-
-    #[test]
-    fn a_kernel_that_is_too_old_is_the_one_obstacle_in_every_mode() {
-        let host = Host {
-            kernel: "5.10.223".into(),
-            is_too_old: true,
-            is_privileged: true,
-            has_writable_bpf_fs: true,
-            ..Host::default()
-        };
-        for &mode in Mode::ALL {
-            assert_eq!(
-                Vec::from_iter(obstacles_to(mode, &host).iter().map(Finding::to_string)),
-                ["this kernel (5.10.223) is too old; Aegis needs Linux 5.15 or later"]
-            );
-        }
-    }
-
-    #[test]
-    fn tracefs_is_needed_from_linux_7() {
-        assert!(obstacles_after(|host| host.kernel = "6.19.1".into()).is_empty());
-        assert!(
-            obstacles_after(|host| host.kernel = "7.0.1".into())[0].contains("mount -t tracefs")
+    fn a_kernel_that_is_too_old_is_the_one_obstacle() {
+        let (found, _) = findings_after(|host| {
+            (host.kernel, host.is_too_old, host.has_btf) = ("5.10.223".into(), true, false);
+        });
+        assert_eq!(
+            found,
+            ["this kernel (5.10.223) is too old; Aegis needs Linux 5.15 or later"]
         );
+    }
+
+    #[test]
+    fn the_scheduler_needs_tracefs_from_linux_7() {
+        assert_eq!(findings_after(|host| host.kernel = "6.19.1".into()).1, None);
+        let (found, scheduler) = findings_after(|host| host.kernel = "7.0.1".into());
+        assert!(found.is_empty() && scheduler.unwrap().contains("mount -t tracefs"));
     }
 
     #[test]
     fn every_obstacle_is_listed() {
-        let found = obstacles_after(|host| {
+        let (found, scheduler) = findings_after(|host| {
             host.has_btf = false;
             host.isolated_cpus = vec![1];
             host.cpu_count = 513;
             host.is_privileged = false;
-            host.scheduler = Some("lavd".into());
             host.has_writable_bpf_fs = false;
         });
-        let cures = [
-            "BTF=y",
-            "cpuset",
-            "nr_cpus=512",
-            "as root",
-            "`lavd`",
-            "mount -t bpf",
-        ];
+        let cures = ["BTF=y", "nr_cpus=512", "as root", "mount -t bpf"];
         assert_eq!(found.len(), cures.len());
         for (obstacle, cure) in found.iter().zip(cures) {
             assert!(obstacle.contains(cure), "{obstacle}");
         }
+        assert!(scheduler.unwrap().contains("cpuset"));
     }
 }

@@ -1,6 +1,6 @@
 //! One registered collector: its health, its marks and its counts, kept up to date.
 
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
@@ -15,10 +15,13 @@ use super::pinned::{Identity, PinnedFeed};
 use super::probes::Probes;
 use super::{Consumer, Origin};
 use crate::config::OnStall;
+use crate::programs::Programs;
 use crate::record::Epoch;
 
 /// A feed is not healthy for this long after a drop.
 const DROP_MEMORY: Duration = Duration::from_secs(1);
+/// A drain is too slow once it has been for this long. At a flood's start, the consumer has yet to be raised.
+const SLOW_DRAIN_PATIENCE: Duration = Duration::from_secs(2);
 
 /// A registered collector.
 pub struct Feed {
@@ -26,7 +29,9 @@ pub struct Feed {
     pub epoch: Epoch,
     pub origin: Origin,
     pub consumer: Consumer,
-    pub publisher: Option<OwnedFd>,
+    pub helper: Option<Consumer>,
+    pub to_pin: Vec<OwnedFd>,
+    pub event_counts: Option<OwnedFd>,
     pub rings: Rings,
     pub pinned: PinnedFeed,
     pub counters: Option<CounterMap>,
@@ -39,6 +44,7 @@ pub struct Feed {
 }
 
 /// What has been seen of a feed, and said of it.
+#[derive(Default)]
 pub struct History {
     pub health: Health,
     drops_before_feed: Option<u64>,
@@ -47,17 +53,19 @@ pub struct History {
     /// Whether the latest loss was in its probes, and not in a ring.
     has_missed: bool,
     largest_need_bytes: Option<u64>,
+    first_heartbeat_ns: Option<u64>,
+    first_position: Option<u64>,
+    has_written: bool,
+    slow_since: Option<Instant>,
+    is_below_least_drain: bool,
+    has_been_below_least_drain: bool,
 }
 
 impl History {
     pub fn new() -> Self {
         Self {
             health: Health::Healthy,
-            drops_before_feed: None,
-            drops: None,
-            dropped_at: None,
-            has_missed: false,
-            largest_need_bytes: None,
+            ..Self::default()
         }
     }
 }
@@ -70,23 +78,43 @@ impl std::fmt::Display for Feed {
 
 impl Feed {
     /// The processes that the drain depends on, which run as consumers.
-    pub fn drainers(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
-        let publisher = self.publisher.iter().map(AsFd::as_fd);
-        [self.consumer.as_fd()].into_iter().chain(publisher)
+    pub fn drainers(&self) -> impl Iterator<Item = &Consumer> {
+        [&self.consumer].into_iter().chain(&self.helper)
+    }
+
+    /// Whether anyone has brought its numbers up to date since it was added.
+    pub fn has_begun(&self) -> bool {
+        self.history.first_heartbeat_ns != Some(self.pinned.heartbeat_ns())
+    }
+
+    /// Whether its rings have grown, the first time that they have. Its probes are in place by then.
+    pub fn take_first_event(&mut self) -> bool {
+        if self.history.has_written {
+            return false;
+        }
+        let positions = self.pinned.rings().iter();
+        let total = positions.fold(0, |sum: u64, ring| {
+            sum.wrapping_add(ring.produced_bytes.load(Relaxed))
+        });
+        self.history.has_written = *self.history.first_position.get_or_insert(total) != total;
+        self.history.has_written
     }
 
     /// Reads the counts, takes in what the guard has seen, and logs what has changed.
-    pub fn refresh(&mut self, state: FeedState, is_enforcing: bool, on_stall: OnStall) {
+    pub fn refresh(&mut self, state: FeedState, programs: &Programs, on_stall: OnStall) {
         let earlier = std::mem::replace(&mut self.state, state);
+        let heartbeat_ns = self.pinned.heartbeat_ns();
+        self.history.first_heartbeat_ns.get_or_insert(heartbeat_ns);
         self.refresh_counts(state.nearly_full_surveys != earlier.nearly_full_surveys);
         self.warn_if_undersized();
+        self.compare_drain(programs.is_scheduling());
 
         let is_dropping = self
             .history
             .dropped_at
             .is_some_and(|at| at.elapsed() < DROP_MEMORY);
         let health = match state.health {
-            _ if !is_enforcing => Health::Detached,
+            _ if !programs.is_enforcing() => Health::Detached,
             // A stall that began and ended between two looks is still reported.
             Health::Healthy if state.stalls != earlier.stalls => Health::Stalled,
             Health::Healthy if is_dropping => Health::Dropping,
@@ -135,6 +163,27 @@ impl Feed {
         }
     }
 
+    fn compare_drain(&mut self, has_scheduler: bool) {
+        let state = self.state;
+        let rates = state.drain_bytes_per_s.zip(state.least_drain_bytes_per_s);
+        let rates =
+            rates.filter(|(drain, least)| drain < least && state.is_behind && !has_scheduler);
+        let since = &mut self.history.slow_since;
+        *since = rates.and(since.or(Some(Instant::now())));
+        let rates = rates.filter(|_| since.is_some_and(|at| at.elapsed() >= SLOW_DRAIN_PATIENCE));
+        self.history.is_below_least_drain = rates.is_some();
+        if let Some((drain, least)) = rates
+            && !std::mem::replace(&mut self.history.has_been_below_least_drain, true)
+        {
+            warn!(
+                "{self} drains {} KiB a second, and a flood on every CPU gets {} KiB past the \
+                 brake; give it more CPU",
+                drain / 1024,
+                least / 1024,
+            );
+        }
+    }
+
     fn announce(&self, before: Health, on_stall: OnStall) {
         match (self.history.health, on_stall) {
             (Health::Healthy, _) => info!("{self} is protected again"),
@@ -145,7 +194,7 @@ impl Feed {
                 warn!("{self} has stalled: producers stay held until it drains again");
             }
             (Health::Silent, _) => warn!("the heartbeat of {self} has stopped: it holds nobody"),
-            // Whatever detached the scheduler has said so.
+            // Whatever detached the guard has said so.
             (Health::Detached, _) => {}
             // These are the last drops of the fault that has just ended, which was announced.
             _ if before != Health::Healthy => {}
@@ -176,6 +225,8 @@ impl Feed {
             recursion_misses: self.probes.misses,
             stalls: self.state.stalls,
             drain_bytes_per_s: self.state.drain_bytes_per_s,
+            least_drain_bytes_per_s: self.state.least_drain_bytes_per_s,
+            below_least_drain: self.history.is_below_least_drain,
             rings: self.rings.capacities_bytes.len() as u32,
             ring_bytes: self.rings.smallest_bytes(),
             needs_ring_bytes: marks.needs_ring_bytes,

@@ -9,7 +9,7 @@ mod pinned;
 mod probes;
 mod reloading;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd, RawFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 use aegis_feed::format::{KIND_LIVE, KIND_PUBLISHED, MAX_FEEDS};
 use aegis_feed::status::{FeedStatus, Health};
 use aegis_feed::{Offer, Process, Source};
-use aegis_guard::{FeedShape, FeedState, Guard, Rings, Role};
+use aegis_guard::{EventCounts, FeedShape, FeedState, Guard, Rings, Role};
 use anyhow::{Context, Result, bail};
 use tracing::{info, warn};
 
@@ -50,8 +50,12 @@ pub struct Candidate {
     pub offer: Offer,
     pub rings: Rings,
     pub consumer: Consumer,
-    /// A pidfd of the process that writes a published feed.
-    pub publisher: Option<OwnedFd>,
+    /// Another process that the drain depends on, such as the one that writes a published feed.
+    pub helper: Option<Consumer>,
+    /// See [`aegis_feed::Publisher::to_pin`].
+    pub to_pin: Vec<OwnedFd>,
+    /// See [`aegis_feed::Publisher::event_counts`].
+    pub event_counts: Option<OwnedFd>,
     pub origin: Origin,
 }
 
@@ -59,7 +63,7 @@ pub struct Candidate {
 pub struct Feeds {
     by_slot: BTreeMap<usize, Feed>,
     reloading: Reloading,
-    on_stall: OnStall,
+    pub on_stall: OnStall,
     unprotected: Duration,
     counted_at: Instant,
     // Declared last, so that the feeds unpin themselves first.
@@ -148,12 +152,12 @@ impl Feeds {
         );
         let verb = match programs.is_enforcing() {
             true => "protecting",
-            false if programs.only_observes() => "observing",
+            false if programs.only_observes => "observing",
             false => "not yet protecting",
         };
         info!("{verb} {feed}: {count} x {kib} KiB");
         let state = programs.guard.refresh_feed(slot);
-        feed.refresh(state, programs.is_enforcing(), self.on_stall);
+        feed.refresh(state, programs, self.on_stall);
         self.by_slot.insert(slot, feed);
         Ok(slot)
     }
@@ -163,7 +167,7 @@ impl Feeds {
         self.count_unprotected();
         let feed = self.by_slot.remove(&slot)?;
         self.release(&mut programs.guard, slot, &feed);
-        let verb = if programs.only_observes() {
+        let verb = if programs.only_observes {
             "observing"
         } else {
             "protecting"
@@ -178,7 +182,7 @@ impl Feeds {
         if let Err(error) = guard.remove_feed(slot, &feed.rings) {
             warn!("cannot let go of the maps of {feed}: {error:#}");
         }
-        self.give_roles(guard, feed.drainers());
+        self.give_roles(guard, feed.drainers().map(AsFd::as_fd));
     }
 
     /// Takes the roles of `departed`. One process may drain several feeds, so all the others are
@@ -192,9 +196,9 @@ impl Feeds {
         let reloading = self
             .reloading
             .processes()
-            .map(|process| (process, Role::Reloading));
+            .map(|process| (process.as_fd(), Role::Reloading));
         let drainers = self.by_slot.values().flat_map(Feed::drainers);
-        let drainers = drainers.map(|process| (process, Role::Consumer));
+        let drainers = drainers.map(|process| (process.as_fd(), Role::Consumer));
         for (process, role) in departed.chain(reloading).chain(drainers) {
             // This fails for a process that has exited, whose role has gone with it.
             let _ = guard.set_role(process, role);
@@ -216,12 +220,30 @@ impl Feeds {
     pub fn refresh(&mut self, programs: &mut Programs) {
         for (&slot, feed) in &mut self.by_slot {
             let state = programs.guard.refresh_feed(slot);
-            feed.refresh(state, programs.is_enforcing(), self.on_stall);
+            feed.refresh(state, programs, self.on_stall);
         }
         for consumer in self.reloading.expire() {
             self.give_roles(&mut programs.guard, [consumer.as_fd()]);
         }
         self.count_unprotected();
+    }
+
+    /// The processes that the drain of a backlog depends on.
+    pub fn drainers_behind(&self) -> BTreeSet<u32> {
+        let behind = self.by_slot.values().filter(|feed| feed.state.is_behind);
+        behind.flat_map(Feed::drainers).map(|it| it.pid).collect()
+    }
+
+    /// The consumers that have closed their capture, and have not opened another.
+    pub fn reloading_pids(&self) -> impl Iterator<Item = u32> {
+        let pids = self.reloading.processes().map(|process| process.pid);
+        pids.filter(|&pid| self.iter().all(|(_, feed)| feed.consumer.pid != pid))
+    }
+
+    /// Whether any collector has been seen to write for the first time, since the last call.
+    pub fn take_first_event(&mut self) -> bool {
+        let firsts = self.by_slot.values_mut().map(Feed::take_first_event);
+        firsts.filter(|&is_first| is_first).count() > 0
     }
 
     /// Counts the time since the last call, unless there is a collector and every one is healthy.
@@ -258,14 +280,18 @@ fn install(
     largest_write_bytes: Option<u32>,
 ) -> Result<()> {
     for process in feed.drainers() {
-        guard.set_role(process, Role::Consumer)?;
+        guard.set_role(process.as_fd(), Role::Consumer)?;
     }
     let counters = feed.counters.as_ref();
+    let published_counts = feed.event_counts.as_ref().map(|array| EventCounts {
+        array: array.as_fd(),
+        offset: 0,
+    });
     let shape = FeedShape {
         map: feed.pinned.as_fd(),
         rings: &feed.rings,
         largest_write_bytes,
-        event_counts: counters.and_then(|counters| counters.event_counts(&feed.rings)),
+        event_counts: published_counts.or_else(|| counters?.event_counts(&feed.rings)),
     };
     guard.add_feed(slot, &shape)
 }
@@ -275,7 +301,9 @@ fn build(guard: &Guard, slot: usize, candidate: Candidate) -> Result<Feed> {
         offer,
         rings,
         consumer,
-        publisher,
+        helper,
+        to_pin,
+        event_counts,
         origin,
     } = candidate;
     let (kind, counters) = match (&offer.registration.source, &offer.descriptors.counters) {
@@ -302,7 +330,9 @@ fn build(guard: &Guard, slot: usize, candidate: Candidate) -> Result<Feed> {
         epoch,
         origin,
         consumer,
-        publisher,
+        helper,
+        to_pin,
+        event_counts,
         rings,
         counters,
     })

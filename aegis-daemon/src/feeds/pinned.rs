@@ -90,6 +90,10 @@ impl PinnedFeed {
         })
     }
 
+    pub fn heartbeat_ns(&self) -> u64 {
+        self.mapped.header.heartbeat_ns.load(Relaxed)
+    }
+
     /// The rings that were registered, whatever a publisher has since written in the header.
     pub fn rings(&self) -> &[Ring] {
         &self.mapped.rings[..self.ring_count]

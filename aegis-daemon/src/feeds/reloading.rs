@@ -3,7 +3,6 @@
 //! Nothing is recorded until the capture is open again, and with no ring to guard a flood runs
 //! free. So they keep their first place for a while, and a flood cannot stretch the gap.
 
-use std::os::fd::{AsFd, BorrowedFd};
 use std::time::{Duration, Instant};
 
 use aegis_feed::format::MAX_FEEDS;
@@ -33,8 +32,8 @@ impl Reloading {
         over.map(|(consumer, _)| consumer).collect()
     }
 
-    pub fn processes(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
-        self.0.iter().map(|(consumer, _)| consumer.as_fd())
+    pub fn processes(&self) -> impl Iterator<Item = &Consumer> {
+        self.0.iter().map(|(consumer, _)| consumer)
     }
 }
 

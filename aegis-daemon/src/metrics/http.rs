@@ -79,7 +79,7 @@ impl Connection {
     }
 }
 
-/// Never returns. The listener must not block.
+/// Returns once the listener has been shut down. It must not block.
 pub fn serve(listener: &TcpListener, get: impl Fn(&str) -> Response) {
     let mut connections: VecDeque<Connection> = VecDeque::new();
     loop {
@@ -96,6 +96,10 @@ pub fn serve(listener: &TcpListener, get: impl Fn(&str) -> Response) {
             &mut fds,
             PollTimeout::from(connections.front().map(|_| 1000u16)),
         );
+        let listening = fds.last().and_then(PollFd::revents);
+        if listening.is_some_and(|events| events.contains(PollFlags::POLLHUP)) {
+            return;
+        }
         let ready: Vec<bool> = fds.iter().map(|fd| fd.any().unwrap_or(true)).collect();
         let mut ready = ready.into_iter();
         connections.retain_mut(|one| {

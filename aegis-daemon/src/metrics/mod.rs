@@ -4,11 +4,14 @@ mod http;
 mod page;
 
 use std::net::{SocketAddr, TcpListener};
+use std::os::fd::AsRawFd;
 use std::sync::{Arc, Mutex, PoisonError};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use aegis_feed::status::{Activity, Status};
 use anyhow::{Context, Result};
+use nix::sys::socket::{Shutdown, shutdown};
 
 use http::Response;
 
@@ -25,7 +28,20 @@ struct Look {
 
 type Latest = Mutex<Option<Arc<Look>>>;
 
-pub struct Metrics(Arc<Latest>);
+/// Dropping it frees its address.
+pub struct Metrics {
+    shared: Arc<Latest>,
+    listener: Arc<TcpListener>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Drop for Metrics {
+    fn drop(&mut self) {
+        if shutdown(self.listener.as_raw_fd(), Shutdown::Both).is_ok() {
+            let _ = self.thread.take().map(JoinHandle::join);
+        }
+    }
+}
 
 fn latest(shared: &Latest) -> Option<Arc<Look>> {
     shared
@@ -52,6 +68,7 @@ fn answer(path: &str, look: Option<&Look>) -> Response {
         },
         "/healthz" => ("200 OK", "running\n".into()),
         "/readyz" if status.attached => ("200 OK", "attached\n".into()),
+        "/readyz" if status.brake.on => ("200 OK", format!("the brake protects alone: {why}\n")),
         "/readyz" if status.observing => ("200 OK", format!("only observing: {why}\n")),
         "/readyz" => (UNAVAILABLE, format!("{why}\n")),
         _ => (
@@ -66,24 +83,26 @@ impl Metrics {
         let listener = TcpListener::bind(address)
             .with_context(|| format!("cannot serve metrics on {address}"))?;
         listener.set_nonblocking(true)?;
-        let shared = Arc::new(Latest::default());
-        let read = shared.clone();
-        let serve = move || http::serve(&listener, |path| answer(path, latest(&read).as_deref()));
-        std::thread::Builder::new()
-            .name("aegis-metrics".into())
-            .spawn(serve)?;
-        Ok(Self(shared))
+        let (shared, listener) = (Arc::new(Latest::default()), Arc::new(listener));
+        let (read, socket) = (shared.clone(), listener.clone());
+        let serve = move || http::serve(&socket, |path| answer(path, latest(&read).as_deref()));
+        let thread = std::thread::Builder::new().name("aegis-metrics".into());
+        Ok(Self {
+            shared,
+            listener,
+            thread: Some(thread.spawn(serve)?),
+        })
     }
 
     /// Takes a new look, if one is due.
     pub fn update(&self, status: Status, activity: impl FnOnce() -> Activity) {
-        if latest(&self.0).is_none_or(|look| look.at.elapsed() >= PERIOD) {
+        if latest(&self.shared).is_none_or(|look| look.at.elapsed() >= PERIOD) {
             let look = Look {
                 at: Instant::now(),
                 status,
                 activity: activity(),
             };
-            *self.0.lock().unwrap_or_else(PoisonError::into_inner) = Some(Arc::new(look));
+            *self.shared.lock().unwrap_or_else(PoisonError::into_inner) = Some(Arc::new(look));
         }
     }
 }
@@ -123,5 +142,17 @@ mod tests {
             ["200", "200", "503"]
         );
         assert_eq!(codes(STALE_TIME, attached), ["503"; 3]);
+        let mut braking = Status::default();
+        braking.brake.on = true;
+        assert_eq!(codes(Duration::ZERO, braking), ["200"; 3]);
+    }
+
+    #[test]
+    fn its_address_is_free_once_it_has_been_dropped() {
+        let first = Metrics::serve("127.0.0.1:0".parse().unwrap()).unwrap();
+        let address = first.listener.local_addr().unwrap();
+        assert!(Metrics::serve(address).is_err());
+        drop(first);
+        Metrics::serve(address).unwrap();
     }
 }

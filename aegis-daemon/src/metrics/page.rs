@@ -42,7 +42,27 @@ impl Page {
     fn add_host(&self, status: &Status) -> Result<()> {
         let floods = status.floods + status.observed_floods;
         let is_flooded = status.any_flood().is_some_and(|flood| flood.ongoing);
-        let all: [(&str, &str, f64); 10] = [
+        let all: [(&str, &str, f64); 14] = [
+            (
+                "protected",
+                "Whether `aegis status` succeeds.",
+                status.protected.into(),
+            ),
+            (
+                "brake_on",
+                "Whether a task that floods would wait.",
+                status.brake.on.into(),
+            ),
+            (
+                "brake_waits_total",
+                "Times that a task has waited at the end of a call.",
+                status.brake.waits as f64,
+            ),
+            (
+                "brake_waited_seconds_total",
+                "Those waits, added up.",
+                status.brake.waited_s,
+            ),
             (
                 "scheduler_attached",
                 "Whether the kernel runs Aegis's scheduler.",
@@ -111,7 +131,7 @@ impl Page {
 
     fn add_feeds(&self, feeds: &[FeedStatus]) -> Result<()> {
         type Read = fn(&FeedStatus) -> Option<f64>;
-        let all: [(&str, &str, Read); 8] = [
+        let all: [(&str, &str, Read); 9] = [
             ("protected", "Whether its feed is healthy.", |feed| {
                 Some((feed.health == Health::Healthy).into())
             }),
@@ -143,6 +163,11 @@ impl Page {
             ("ring_fill_ratio", "The fill of its fullest ring.", |feed| {
                 Some(feed.fill)
             }),
+            (
+                "below_least_drain",
+                "Whether it drains too slowly for the brake alone.",
+                |feed| Some(feed.below_least_drain.into()),
+            ),
             (
                 "rings_undersized",
                 "Whether its rings are too small for the guarantee.",

@@ -138,7 +138,7 @@ impl EntryBuilder {
         }
     }
 
-    /// The scheduler has been detached since the last look.
+    /// Since the last look, there has been a time with nothing in force.
     pub fn note_detachment(&mut self) {
         for open in &mut self.feeds {
             open.fault.get_or_insert(Cause::Detached);

@@ -80,7 +80,7 @@ pub enum Cause {
     Observing,
     /// It was switched off.
     Off,
-    /// The scheduler was ejected, or could not attach.
+    /// Neither the brake nor the scheduler was in force.
     Detached,
     /// The policy was `paper`.
     Unguarded,

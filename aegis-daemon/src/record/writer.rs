@@ -77,7 +77,7 @@ impl RecordWriter {
         })
     }
 
-    /// The scheduler has been detached since the last look.
+    /// Since the last look, there has been a time with nothing in force.
     pub fn note_detachment(&mut self) {
         self.builder.note_detachment();
     }

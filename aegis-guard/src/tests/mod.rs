@@ -1,12 +1,12 @@
-//! The guard on this machine's own kernel. It slows nobody, and its collector records only the tests.
+//! The guard on this machine's own kernel. Its collector records only the tests, so it slows nobody else.
 //!
 //! The ring holds 1,024 events. Its marks are at 448, 512, 640 and 768 of them.
 
+mod brake;
 mod readers;
 mod world;
 
 use std::os::fd::AsFd;
-use std::process::Command;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
@@ -91,28 +91,16 @@ fn a_child_starts_with_its_parents_debt() {
 }
 
 #[test]
-fn a_real_time_flood_spends_no_reserve_of_a_critical_cgroup() {
-    let reserve_after = |policy: &str| {
-        let mut world = World::new(USUAL);
-        let mut shell = world.shell();
-        let cgroup = world::own_cgroup_id();
-        world.guard.set_critical_cgroups([cgroup].into()).unwrap();
-        let pid = shell.pid().to_string();
-        assert!(
-            Command::new("chrt")
-                .args(policy.split(' '))
-                .arg(pid)
-                .status()
-                .unwrap()
-                .success()
-        );
-        shell.write(500);
-        world.survey();
-        shell.write(500);
-        world.critical_reserve_bytes()
-    };
-    assert!(reserve_after("--other --pid 0") < 0);
-    assert!(reserve_after("--fifo --pid 1") > 0);
+fn a_flood_in_a_critical_cgroup_spends_its_reserve() {
+    let mut world = World::new(USUAL);
+    let mut shell = world.shell();
+    let cgroup = world::own_cgroup_id();
+    world.guard.set_critical_cgroups([cgroup].into()).unwrap();
+    shell.write(500);
+    world.survey();
+    assert!(world.critical_reserve_bytes() > 0);
+    shell.write(500);
+    assert!(world.critical_reserve_bytes() < 0);
 }
 
 #[test]

@@ -14,7 +14,7 @@ use libbpf_rs::skel::{OpenSkel, SkelBuilder};
 use libbpf_rs::{Link, MapCore, MapFlags, MapHandle, RingBufferBuilder};
 
 use crate::skeleton::types;
-use crate::{FeedShape, Guard, Rings, Role, Settings};
+use crate::{FeedShape, Guard, Lease, Rings, Role, Settings};
 
 #[allow(clippy::undocumented_unsafe_blocks, unsafe_op_in_unsafe_fn)]
 mod generated {
@@ -26,6 +26,7 @@ pub const USUAL: Settings = Settings {
     stall_timeout: Duration::from_secs(3600),
     holds_on_stall: false,
     names_producers: true,
+    has_cgroup_v1: false,
 };
 
 /// Far above the ids that systems give out, and different for each test of each process.
@@ -54,9 +55,9 @@ pub fn own_cgroup_id() -> u64 {
         .unwrap()
 }
 
-/// An attached guard that holds, and the map of its one feed, which has one ring.
+/// An attached guard that holds but has no lease, and the map of its one feed, which has one ring.
 pub fn guard_with_feed(settings: &Settings, rings: &Rings) -> (Guard, MapHandle) {
-    let mut guard = Guard::load(settings).unwrap();
+    let mut guard = Guard::load(settings, Lease::new().unwrap().into()).unwrap();
     let map = guard.create_feed_map().unwrap();
     let mapped = MappedFeed::new(map.as_fd()).unwrap();
     mapped.rings[0]
@@ -77,7 +78,8 @@ pub fn guard_with_feed(settings: &Settings, rings: &Rings) -> (Guard, MapHandle)
 pub struct World {
     pub guard: Guard,
     collector: generated::CollectorSkel<'static>,
-    _held: (Link, MapHandle),
+    probe: Option<Link>,
+    _feed: MapHandle,
     rings: Rings,
     user: u32,
     cpu: usize,
@@ -104,7 +106,8 @@ impl World {
         Self {
             guard,
             collector,
-            _held: (probe, map),
+            probe: Some(probe),
+            _feed: map,
             rings,
             user,
             cpu,
@@ -122,6 +125,12 @@ impl World {
         let mut shell = Shell(child.unwrap());
         shell.run(":");
         shell
+    }
+
+    /// As a collector does that starts after the guard.
+    pub fn attach_probe_again(&mut self) {
+        self.probe = None;
+        self.probe = Some(self.collector.progs.record.attach().unwrap());
     }
 
     pub fn set_role(&mut self, shell: &Shell, role: Role) {

@@ -4,7 +4,7 @@ mod estimator;
 
 use std::io;
 use std::mem::MaybeUninit;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 
 use aegis_feed::format::MAX_RINGS;
 use aegis_feed::{
@@ -21,10 +21,10 @@ mod generated {
 }
 
 pub struct PerfArray {
-    _hook: Link,
+    hook: Link,
     skel: generated::PerfSkel<'static>,
     /// Keeps the array where the program reads it. Its rings go with the collector's own descriptor.
-    _array: OwnedFd,
+    array: OwnedFd,
     description: Description,
     pid: u32,
     /// The collector's descriptor of the array, and the array's id.
@@ -86,9 +86,9 @@ impl PerfArray {
             ))
         })?;
         Ok(Self {
-            _hook: hook,
+            hook,
             skel,
-            _array: own,
+            array: own,
             description: description.clone(),
             pid,
             held: (array.number, array.info.id),
@@ -157,6 +157,11 @@ impl Publisher for PerfArray {
             .own_feed
             .update(&[0; 4], &value, MapFlags::ANY);
         updated.map_err(io::Error::other)
+    }
+
+    fn to_pin(&self) -> Vec<BorrowedFd<'_>> {
+        let timer = self.skel.maps.timer_slot.as_fd();
+        vec![self.hook.as_fd(), timer, self.array.as_fd()]
     }
 }
 

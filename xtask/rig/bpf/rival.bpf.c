@@ -1,16 +1,20 @@
-/* Somebody else's scheduler. With no callbacks, the kernel runs one global queue for it. */
-#include "sched/kernel.h"
+/* Somebody else's scheduler: one global queue, in which a task with a negative nice value goes first. */
+#include "sched/compat.h"
 
 char LICENSE[] SEC("license") = "Dual BSD/GPL";
 
-/* An object needs a program, for libbpf to load its BTF. */
-SEC("struct_ops/exit")
-void BPF_PROG(rival_exit, struct scx_exit_info *info)
+#define NICE_0_WEIGHT 100
+
+SEC("struct_ops/enqueue")
+void BPF_PROG(rival_enqueue, struct task_struct *p, u64 flags)
 {
+	if (WITH_SCX(p)->scx.weight > NICE_0_WEIGHT)
+		flags |= SCX(enq_flags, ENQ_HEAD);
+	dsq_insert(p, SCX(dsq_id_flags, DSQ_GLOBAL), 20 * MSEC, flags);
 }
 
 SEC(".struct_ops.link")
 struct sched_ext_ops rival = {
-	.exit = (void *)rival_exit,
+	.enqueue = (void *)rival_enqueue,
 	.name = "rival",
 };

@@ -7,6 +7,7 @@ char LICENSE[] SEC("license") = "Dual BSD/GPL";
 
 const volatile long recorded_call;
 const volatile long rejected_call;
+const volatile u32 only_user; /* or 0, to record everyone */
 const volatile u32 event_bytes, events_in_call;
 char event[MAX_EVENT_BYTES];
 
@@ -56,6 +57,8 @@ int BPF_PROG(standin_exit, struct pt_regs *registers)
 	void *ring;
 
 	if (registers->orig_ax != recorded_call && registers->orig_ax != rejected_call)
+		return 0;
+	if (only_user && (u32)bpf_get_current_uid_gid() != only_user)
 		return 0;
 	counts = bpf_map_lookup_elem(&counter_maps, &cpu);
 	ring = bpf_map_lookup_elem(&ringbuf_maps, &cpu);

@@ -60,6 +60,11 @@ impl Child {
     /// Starts the command.
     pub fn spawn(command: &mut Command) -> Result<Self> {
         in_guest()?;
+        Self::spawn_anywhere(command)
+    }
+
+    /// The same, for a command that is safe on any machine.
+    pub(crate) fn spawn_anywhere(command: &mut Command) -> Result<Self> {
         let output = tempfile::Builder::new().append(true).tempfile()?;
         let file = output.as_file();
         command
@@ -137,9 +142,14 @@ impl Child {
 
     /// Waits for it to print `text`.
     pub fn wait_for_output(&mut self, text: &str) -> Result<()> {
-        let found = wait_for(&format!("{text:?}"), || {
-            let is_running = self.is_running()?;
-            let found = self.output()?.contains(text);
+        self.wait_for_any_output(&[text])
+    }
+
+    /// Waits for it to print one of these.
+    pub(crate) fn wait_for_any_output(&mut self, texts: &[&str]) -> Result<()> {
+        let found = wait_for(&format!("{texts:?}"), || {
+            let (is_running, output) = (self.is_running()?, self.output()?);
+            let found = texts.iter().any(|text| output.contains(text));
             ensure!(
                 found || is_running,
                 "the process has ended ({})",

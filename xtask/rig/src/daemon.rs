@@ -2,10 +2,11 @@
 
 use std::fs;
 use std::io::Write;
+use std::path::Path;
 use std::process::Command;
 
 use aegis_feed::status::{FeedStatus, Health, Status};
-use aegis_feed::{Client, SOCKET_PATH};
+use aegis_feed::{Client, GUARD_PIN_DIR, SOCKET_PATH};
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
 
@@ -18,6 +19,22 @@ pub fn attached_scheduler() -> Option<String> {
     let state = fs::read_to_string("/sys/kernel/sched_ext/state").ok()?;
     let name = fs::read_to_string("/sys/kernel/sched_ext/root/ops").ok()?;
     (state.trim() != "disabled").then(|| name.trim().into())
+}
+
+/// Whether this kernel has sched_ext.
+pub fn has_sched_ext() -> bool {
+    Path::new("/sys/kernel/sched_ext").exists()
+}
+
+/// Whether a scheduler or a pinned guard is attached.
+pub fn is_anything_attached() -> bool {
+    attached_scheduler().is_some() || Path::new(GUARD_PIN_DIR).exists()
+}
+
+/// Whether it has never been ejected, and lacks the scheduler only if it must or was told to.
+pub fn is_in_full_force(status: &Status) -> bool {
+    let is_told = status.detached_because.as_deref() == Some("`scheduler` is `never`");
+    status.ejections == 0 && (status.attached || status.brake.on && (is_told || !has_sched_ext()))
 }
 
 /// Waits for a status that passes the check, whoever started the daemon.
@@ -52,9 +69,19 @@ impl Daemon {
 
     /// The same, from a command for `aegis`, such as one in a cgroup.
     pub fn start_from(mut aegis: Command, flags: &[&str]) -> Result<Self> {
-        let mut child = Child::spawn(aegis.arg("run").args(flags))?;
-        child.wait_for_output("attached, with")?;
+        Self::of(Child::spawn(aegis.arg("run").args(flags))?)
+    }
+
+    pub(crate) fn of(mut child: Child) -> Result<Self> {
+        child.wait_for_any_output(&["attached, with", "the brake protects alone"])?;
         Ok(Self { child })
+    }
+
+    /// With no scheduler, once it protects the collector.
+    pub fn braking(collector: &Collector) -> Result<Self> {
+        let daemon = Self::with_flags(&["--scheduler=never"])?;
+        daemon.feed_when(collector, Health::Healthy)?;
+        Ok(daemon)
     }
 
     /// With no config, once it protects the collector.
@@ -98,12 +125,11 @@ impl Daemon {
     /// Stops it as an operator would, and returns its log. Fails if it had been ejected.
     pub fn stop(mut self) -> Result<String> {
         ensure!(
-            self.status()
-                .is_ok_and(|status| status.attached && status.ejections == 0),
+            self.status().is_ok_and(|status| is_in_full_force(&status)),
             "it was ejected:\n{}",
             self.child.output()?
         );
-        self.child.signal(Signal::SIGTERM)?;
+        self.child.signal(Signal::SIGINT)?;
         self.child.finish()?;
         self.child.output()
     }
@@ -112,7 +138,7 @@ impl Daemon {
 impl Drop for Daemon {
     fn drop(&mut self) {
         if self.child.is_running().unwrap_or(false) {
-            let _ = self.child.signal(Signal::SIGTERM);
+            let _ = self.child.signal(Signal::SIGINT);
             let _ = self.child.wait();
         }
         if std::thread::panicking() {

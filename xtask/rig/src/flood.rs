@@ -8,8 +8,12 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Result, ensure};
+use nix::libc;
+use nix::sched::{CpuSet, sched_setaffinity};
+use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify};
 use nix::sys::wait::{WaitStatus, wait};
-use nix::unistd::{ForkResult, fork};
+use nix::unistd::{ForkResult, Pid, fork};
+use tempfile::NamedTempFile;
 
 use crate::child::{Child, NOBODY, in_guest};
 
@@ -28,6 +32,8 @@ pub enum Work {
     Map,
     /// Opens it, and starts a process that ends at once
     Spawn,
+    /// Opens a file of its own instead, which wakes a thread that then takes its CPU
+    Switch,
     /// Makes a call that the stand-in ignores, and nothing else
     Ignored,
 }
@@ -38,7 +44,7 @@ impl Work {
             Self::Yield => std::thread::yield_now(),
             Self::Map => memmap2::MmapMut::map_anon(1 << 16)?[0] = 1,
             Self::Spawn => drop(Command::new("/usr/bin/true").status()?),
-            Self::Open | Self::Ignored => {}
+            Self::Open | Self::Switch | Self::Ignored => {}
         }
         Ok(())
     }
@@ -74,6 +80,18 @@ fn plant_tree() -> io::Result<()> {
         }
     }
     Ok(())
+}
+
+/// A reschedule is due at the end of each call, since any thread that wakes preempts one in `SCHED_IDLE`.
+fn open_and_be_preempted(walker: u32, opens: u32) -> io::Result<()> {
+    let mut cpu = CpuSet::new();
+    cpu.set(walker as usize % std::thread::available_parallelism()?)?;
+    sched_setaffinity(Pid::from_raw(0), &cpu)?;
+    let (file, watcher) = (NamedTempFile::new()?, Inotify::init(InitFlags::empty())?);
+    watcher.add_watch(file.path(), AddWatchFlags::IN_OPEN)?;
+    std::thread::spawn(move || while watcher.read_events().is_ok() {});
+    crate::wait::set_class(libc::SCHED_IDLE, 0)?;
+    (0..opens).try_for_each(|_| File::open(&file).map(drop))
 }
 
 /// A directory that the unprivileged user can make files in.
@@ -180,6 +198,9 @@ impl Flood {
         if self.work == Work::Ignored {
             (0..self.opens).for_each(|_| _ = nix::unistd::getppid());
             return Ok(());
+        }
+        if self.work == Work::Switch {
+            return open_and_be_preempted(walker, self.opens);
         }
         // Spread over the whole flood.
         let canary_at = (u64::from(self.opens) * u64::from(walker % 97 + 1) / 98) as u32;

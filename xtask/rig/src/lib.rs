@@ -13,9 +13,11 @@ pub mod demo;
 pub mod flood;
 mod host;
 mod hotplug;
+mod kernel_log;
 pub mod logger;
 pub mod paper;
 pub mod policies;
+pub mod real_cores;
 pub mod recording;
 mod ring;
 pub mod soak;
@@ -30,10 +32,13 @@ pub use cgroup::Cgroup;
 pub use child::{Child, NOBODY, in_guest, resources};
 pub use collector::{Collector, Counts, EAUDIT_HOME, PAPER_RING_BYTES};
 pub use compute::compute;
-pub use daemon::{Daemon, attached_scheduler, status_when};
+pub use daemon::{
+    Daemon, attached_scheduler, has_sched_ext, is_anything_attached, is_in_full_force, status_when,
+};
 pub use flood::Flood;
 pub use host::{Host, PLUGIN};
 pub use hotplug::hotplug;
+pub use kernel_log::kernel_complaints;
 pub use trial::{Outcome, Trial};
 pub use wait::{as_real_time, wait_for};
 

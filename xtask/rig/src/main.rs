@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use aegis_rig::standin::Standin;
 use aegis_rig::standin_eaudit::StandinEaudit;
 use aegis_rig::{
-    Flood, bench, costs, demo, logger, paper, policies, recording, soak, sustained, worst_case,
+    Flood, bench, costs, demo, logger, paper, policies, real_cores, recording, soak, sustained,
+    worst_case,
 };
 use anyhow::Result;
 use clap::Parser;
@@ -40,7 +41,7 @@ enum Program {
     Sustained { out: PathBuf },
     /// Run the legs of the benchmark that a journal lacks
     Bench { journal: PathBuf },
-    /// Train the model of one of the benchmark's arms. This alone runs outside the guest
+    /// Train the model of one of the benchmark's arms
     Ablate {
         arm: aegis_bench::Arm,
         recording: PathBuf,
@@ -48,6 +49,10 @@ enum Program {
     },
     /// Measure one latency, and print it in seconds
     Latency { load: aegis_bench::Load },
+    /// Measure the brake on this machine's own cores, with this `aegis`
+    RealCores { aegis: PathBuf },
+    /// Be one of that benchmark's loads
+    Load(real_cores::Load),
     /// Compare the policies, and write the figures in a directory
     Policies { out: PathBuf },
     /// Compare the shipped model with constant ones under `paper`, and write the figures in a directory
@@ -58,7 +63,14 @@ enum Program {
 
 fn main() -> Result<()> {
     let program = Program::parse();
-    if !matches!(program, Program::Ablate { .. }) {
+    let is_safe_anywhere = match &program {
+        Program::Standin(standin) => standin.only_user.is_some(),
+        other => matches!(
+            other,
+            Program::Ablate { .. } | Program::RealCores { .. } | Program::Load(_)
+        ),
+    };
+    if !is_safe_anywhere {
         aegis_rig::in_guest()?;
     }
     match program {
@@ -80,6 +92,8 @@ fn main() -> Result<()> {
             model,
         } => bench::ablation::train(arm, &recording, &model),
         Program::Latency { load } => bench::latency::run(load),
+        Program::RealCores { aegis } => real_cores::run(&aegis),
+        Program::Load(load) => load.run(),
         Program::Policies { out } => policies::run(&out),
         Program::Paper { out } => paper::run(&out),
         Program::Recording { collector, out } => recording::record(&collector, &out),

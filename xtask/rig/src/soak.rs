@@ -6,7 +6,9 @@ use aegis_feed::status::Health;
 use anyhow::{Context, Result, ensure};
 
 use crate::flood::Work;
-use crate::{Cgroup, Child, Collector, Daemon, Flood, Trial, hotplug, resources};
+use crate::{
+    Cgroup, Child, Collector, Daemon, Flood, Trial, hotplug, kernel_complaints, resources,
+};
 
 const STRESSORS: [&str; 4] = [
     "--affinity 2 --switch 1",
@@ -63,7 +65,7 @@ fn round(collector: &Collector, flood: &Flood, stressor: &str) -> Result<()> {
     Ok(())
 }
 
-/// Fails on a drop, an ejection, or a daemon that grows.
+/// Fails on a drop, an ejection, a complaint from the kernel, or a daemon that grows.
 pub fn run(minutes: u64) -> Result<()> {
     let (daemon, began) = (Daemon::start()?, Instant::now());
     let mut first = None;
@@ -80,6 +82,9 @@ pub fn run(minutes: u64) -> Result<()> {
             "it was ejected:\n{}",
             daemon.child.output()?
         );
+
+        let complaints = kernel_complaints()?;
+        ensure!(complaints.is_empty(), "the kernel says: {complaints:#?}");
 
         // The least of a few looks: a search or a client has descriptors for a moment.
         let look = |_| {

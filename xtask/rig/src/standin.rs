@@ -64,6 +64,9 @@ pub struct Standin {
     /// Count each `getppid` as an event that was too large
     #[arg(long)]
     rejects: bool,
+    /// Record only this user, and `getpgid` in place of `openat`. It may then run outside the guest
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
+    pub only_user: Option<u32>,
     /// Between events, read the `/proc` entries of the process that this is a link to
     #[arg(long)]
     inspects: Option<std::path::PathBuf>,
@@ -79,7 +82,11 @@ impl Standin {
         open.maps.counter_maps.set_max_entries(cpus as u32)?;
         open.maps.ringbuf_maps.set_max_entries(cpus as u32)?;
         if let Some(settings) = open.maps.rodata_data.as_deref_mut() {
-            settings.recorded_call = nix::libc::SYS_openat;
+            settings.only_user = self.only_user.unwrap_or(0);
+            settings.recorded_call = match self.only_user {
+                Some(_) => nix::libc::SYS_getpgid,
+                None => nix::libc::SYS_openat,
+            };
             settings.rejected_call = if self.rejects {
                 nix::libc::SYS_getppid
             } else {
@@ -107,7 +114,6 @@ impl Standin {
 
     /// Is the stand-in, until it is killed.
     pub fn run(&self) -> Result<()> {
-        crate::in_guest()?;
         let cpus = libbpf_rs::num_possible_cpus()?;
         for config in self.plugin.iter().cycle().take(self.reloads as usize) {
             self.reload(config, cpus)?;

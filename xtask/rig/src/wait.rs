@@ -30,15 +30,17 @@ pub(crate) fn poll<T>(
     }
 }
 
+/// Of the calling thread.
+pub(crate) fn set_class(policy: libc::c_int, sched_priority: libc::c_int) -> nix::Result<()> {
+    let priority = libc::sched_param { sched_priority };
+    // SAFETY: the parameter is a valid struct, which the kernel only reads.
+    nix::Error::result(unsafe { libc::sched_setscheduler(0, policy, &priority) }).map(drop)
+}
+
 /// Runs `work` ahead of every flood, so that it can take measurements on time.
 pub fn as_real_time<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
     let on_own_thread = || {
-        let (policy, priority) = (
-            libc::SCHED_FIFO | libc::SCHED_RESET_ON_FORK,
-            libc::sched_param { sched_priority: 1 },
-        );
-        // SAFETY: the parameter is a valid struct, which the kernel only reads.
-        nix::Error::result(unsafe { libc::sched_setscheduler(0, policy, &priority) })?;
+        set_class(libc::SCHED_FIFO | libc::SCHED_RESET_ON_FORK, 1)?;
         work()
     };
     std::thread::scope(|scope| scope.spawn(on_own_thread).join())

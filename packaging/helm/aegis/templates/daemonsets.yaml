@@ -51,7 +51,7 @@ spec:
           command: [aegis]
           args:
             - run
-            - --mode={{ eq $mode "enforce" | ternary "auto" "observe" }}
+            - --mode={{ $mode }}
             - --metrics={{ .Values.address }}:{{ .Values.port }}
             - --log-format={{ .Values.logFormat }}
           ports:
@@ -62,6 +62,9 @@ spec:
           readinessProbe:
             httpGet: { path: /readyz, port: metrics }
             timeoutSeconds: 10
+          # A daemon that is stuck cannot put back the priorities that it has raised.
+          lifecycle:
+            preStop: { exec: { command: [aegis, restore] } }
           resources: {{ .Values.resources | toJson }}
           securityContext:
             runAsUser: 0
@@ -78,7 +81,7 @@ spec:
             - { name: run, mountPath: /run/aegis }
             - { name: state, mountPath: /var/lib/aegis }
             - { name: bpf, mountPath: /sys/fs/bpf }
-            - { name: cgroups, mountPath: /sys/fs/cgroup, readOnly: true }
+            - { name: cgroups, mountPath: /sys/fs/cgroup }
             - { name: tracing, mountPath: /sys/kernel/tracing, readOnly: true }
       volumes:
         - { name: config, configMap: { name: {{ .Release.Name | quote }} } }

@@ -1,0 +1,78 @@
+//! A consumer is raised while it is behind, and put back.
+
+use std::fs;
+
+use aegis_rig::{Collector, Daemon, Flood, wait_for};
+use nix::sys::signal::Signal;
+
+use crate::common::*;
+
+/// A process's nice value, and the number in a file of its cgroup's.
+pub fn priority_of(pid: u32, weight: &str) -> (i32, u32) {
+    let stat = fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
+    let nice = stat
+        .rsplit(") ")
+        .next()
+        .unwrap()
+        .split(' ')
+        .nth(16)
+        .unwrap();
+    let weight = fs::read_to_string(weight).unwrap();
+    (nice.parse().unwrap(), weight.trim().parse().unwrap())
+}
+
+#[test]
+fn a_consumer_is_put_back_when_it_has_caught_up_at_a_stop_when_off_and_after_a_crash() {
+    let [pod, tenant] = ["falco", "tenant"].map(Cgroup::with_own_cpu_share);
+    let mut command = pod.command("nice");
+    command.args(["-n", "3", "aegis-rig", "standin"]);
+    let collector = Collector::start(&mut command, "ready").unwrap();
+    pod.set("cpu.weight", 4);
+    let (usual, raised) = ((3, 4), (-20, 10_000));
+    let now = || priority_of(collector.pid, "/sys/fs/cgroup/falco/cpu.weight");
+    let wait_until =
+        |wanted| wait_for("its priority", || Ok((now() == wanted).then_some(()))).unwrap();
+    let start_flood = || {
+        Flood::endless(8)
+            .start_from(tenant.command("aegis-rig"))
+            .unwrap()
+    };
+
+    let daemon = Daemon::braking(&collector).unwrap();
+    assert_eq!(now(), usual);
+    let flood = start_flood();
+    wait_until(raised);
+    drop(flood);
+    wait_until(usual);
+
+    let _flood = start_flood();
+    wait_until(raised);
+    daemon.child.signal(Signal::SIGSTOP).unwrap();
+    output_of(&mut aegis(&["off"]));
+    let when_off = now();
+    daemon.child.signal(Signal::SIGCONT).unwrap();
+    assert_eq!(when_off, usual);
+    output_of(&mut aegis(&["on"]));
+    wait_until(raised);
+    daemon.stop().unwrap();
+    assert_eq!(now(), usual);
+
+    let crash = || {
+        let mut daemon = Daemon::with_flags(&["--scheduler=never"]).unwrap();
+        wait_until(raised);
+        daemon.child.signal(Signal::SIGKILL).unwrap();
+        daemon.child.wait().unwrap();
+    };
+    crash();
+    output_of(&mut aegis(&["restore"]));
+    assert_eq!(now(), usual);
+
+    // What the operator has set meanwhile stays.
+    crash();
+    pod.set("cpu.weight", 7);
+    Daemon::with_flags(&["--scheduler=never"])
+        .unwrap()
+        .stop()
+        .unwrap();
+    assert_eq!(now(), (3, 7));
+}

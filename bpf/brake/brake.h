@@ -1,0 +1,116 @@
+/* Whether a task must wait at the end of its call. */
+#pragma once
+
+#include "../blame/producers.h"
+#include "defer.h"
+
+/* The daemon is woken for a feed that no task has waited for in this time. */
+#define ALARM_PAUSE_NS SECOND
+/* CPUs share a feed's record, so they write it no more often than this. */
+#define RECORD_PERIOD_NS (10 * MSEC)
+
+/* The time at which the brake goes inert. Each daemon renews it, and the next one shares it. */
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(map_flags, BPF_F_MMAPABLE);
+	__uint(max_entries, 1);
+	__type(key, u32);
+	__type(value, u64);
+} aegis_lease SEC(".maps");
+
+/* Wakes the daemon, to raise a consumer. */
+struct {
+	__uint(type, BPF_MAP_TYPE_RINGBUF);
+	__uint(max_entries, 4 * KIB);
+} alarms SEC(".maps");
+
+/* For the daemon: the calls that have waited for a feed. */
+struct feed_waits {
+	u64 last_ns;
+	u64 call_bytes; /* a moving average */
+} feed_waits[MAX_FEEDS] __own_cache_line;
+
+static __always_inline bool has_lease(u64 now)
+{
+	u32 zero = 0;
+	u64 *until_ns = bpf_map_lookup_elem(&aegis_lease, &zero);
+
+	return until_ns && now < READ_ONCE(*until_ns);
+}
+
+static __always_inline u32 last_bytes(u32 cpu, u32 slot)
+{
+	return growth_at(cpu)->last_bytes_in_feed[bounded(slot, MAX_FEEDS)];
+}
+
+/* Adds a feed to a wait, if it is past the mark, unless the call has written only to others. */
+__noinline int consider_feed(u32 slot, struct wait *wait)
+{
+	if (!wait || (wait->has_written && !last_bytes(wait->cpu, slot)) || !is_past_mark(slot, wait))
+		return 0;
+	wait->feeds |= 1 << slot;
+	wait->owed_ns = max(wait->owed_ns,
+			    price_ns(last_bytes(wait->cpu, slot), brake.cpus,
+				     watch_at(slot)->drain_bytes_per_s ?: DEFAULT_DRAIN_BYTES_PER_S, brake.cap_ns));
+	return 0;
+}
+
+__noinline int record_wait(u32 slot, u32 cpu, u64 now)
+{
+	struct feed_waits *record = &feed_waits[bounded(slot, MAX_FEEDS)];
+	u64 pause_ns = excess(now, record->last_ns), bytes = last_bytes(cpu, slot);
+
+	if (!bytes || pause_ns < RECORD_PERIOD_NS)
+		return 0;
+	record->last_ns = now;
+	record->call_bytes = record->call_bytes ? (7 * record->call_bytes + bytes) / 8 : bytes;
+	if (pause_ns >= ALARM_PAUSE_NS)
+		bpf_ringbuf_output(&alarms, &slot, sizeof(slot), 0);
+	return 0;
+}
+
+/* Returns whether the call that this CPU has just charged must wait. */
+__noinline int plan_wait(struct wait *wait)
+{
+	u32 slots = READ_ONCE(host.feeds);
+	u64 now;
+
+	for (u32 slot = 0; slot < MAX_FEEDS && slots >> slot; slot++)
+		consider_feed(slot, wait);
+	if (!wait || !wait->feeds)
+		return false;
+	if (verdict_at(wait->cpu)->calls_before_stop) {
+		verdict_at(wait->cpu)->calls_before_stop--;
+		return false;
+	}
+	now = bpf_ktime_get_ns();
+	if (!has_lease(now))
+		return false;
+	for (u32 slot = 0; slot < MAX_FEEDS && wait->feeds >> slot; slot++)
+		if (wait->feeds & (1 << slot))
+			record_wait(slot, wait->cpu, now);
+	return true;
+}
+
+/*
+ * For a task that has just been charged, while floods are to be slowed. At the red mark that has not been
+ * enough, so a task that floods waits there after its other calls too. A full ring may have refused their events.
+ */
+static __noinline void brake_call(struct task_struct *p, struct debt *debt, u32 cpu, bool has_written)
+{
+	struct wait wait = {
+		.cpu = cpu,
+		.group = has_written ? group_of(debt) : GROUP_BYSTANDER,
+		.has_written = has_written,
+	};
+
+	if (!READ_ONCE(brake.is_on) || !plan_wait(&wait))
+		return;
+	/* In a great crowd, each task gets so little of the drain that none floods by itself. */
+	if (wait.group <= GROUP_IN_FLOODING_CGROUP) {
+		/* A newcomer may owe half of this before it floods, which must not take a ring to its red mark. */
+		note_waiter(min(debt->recent.bytes, fullest_watch()->capacity_bytes / 4));
+		name_by_clock(p, debt, cpu);
+	}
+	wait_before_return(p, &wait);
+}

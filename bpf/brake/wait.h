@@ -1,0 +1,127 @@
+/*
+ * One wait. It ends when the CPU's rings are back below the mark of the task's group, when the cap is
+ * reached, or when it gives way to a reschedule. It runs with preemption off and interrupts on.
+ */
+#pragma once
+
+#include "../blame/charge.h"
+#include "../blame/delays.h"
+#include "terms.h"
+
+/* Each look takes a cache line from the consumer. What it drains meanwhile, the task then writes with no wait. */
+#define LOOK_PERIOD_NS (100 * USEC)
+/* Linux 5.15 verifies every round of a loop, so three short ones are nested. A million steps outlast any cap. */
+#define STEPS_IN_A_LOOP 100
+
+/* From the daemon. */
+struct brake {
+	u64 cap_ns;
+	u64 reschedule_flags; /* in a task's `thread_info` */
+	u32 cpus;	      /* that are on line */
+	u32 is_on;
+} brake __own_cache_line;
+
+struct cpu_waits {
+	u64 owed_ns;
+	u64 count;
+	u64 given_way; /* of those */
+	u64 waited_ns;
+	u64 has_hook_run; /* since the standby hook last has */
+	u64 padding[3];
+} cpu_waits[MAX_CPUS] __own_cache_line;
+
+struct wait {
+	u64 owed_ns; /* the call's price, and from the start of the wait all that the CPU owes */
+	u64 began_ns, now_ns, next_look_ns;
+	u32 feeds; /* a bit for each that the call has written to, and that was past the mark */
+	u32 cpu;   /* whose rings those are */
+	u32 group;
+	u32 has_written;
+	/* From the last look. */
+	u32 is_past_mark;
+	u32 fill_past_red;
+	u32 has_given_way;
+};
+
+/* Global, so that the verifier checks it once and not for each slot. */
+__noinline int is_past_mark(u32 slot, struct wait *wait)
+{
+	const struct marks *marks = &watch_at(slot)->marks;
+	u32 fill;
+
+	if (!wait || READ_ONCE(*reserve_of(wait->group)) > 0)
+		return false;
+	fill = fill_at_cpu(slot, wait->cpu);
+	if (level_at(marks, fill, LEVEL_OPEN) < level_of(wait->group))
+		return false;
+	wait->is_past_mark = true;
+	wait->fill_past_red = max(wait->fill_past_red, excess(fill, marks->red));
+	return true;
+}
+
+/* Returns whether the wait goes on. */
+__noinline int wait_a_step(struct wait *wait)
+{
+	u64 waited_ns;
+
+	if (!wait)
+		return false;
+	wait->now_ns = bpf_ktime_get_ns();
+	waited_ns = wait->now_ns - wait->began_ns;
+	if (wait->now_ns >= wait->next_look_ns) {
+		wait->next_look_ns = wait->now_ns + LOOK_PERIOD_NS;
+		wait->is_past_mark = false;
+		wait->fill_past_red = 0;
+		for (u32 slot = 0; slot < MAX_FEEDS && wait->feeds >> slot; slot++)
+			if (wait->feeds & (1 << slot))
+				is_past_mark(slot, wait);
+	}
+	if (!wait->is_past_mark || waited_ns >= brake.cap_ns)
+		return false;
+	if (!(READ_ONCE(bpf_get_current_task_btf()->thread_info.flags) & brake.reschedule_flags))
+		return true;
+	wait->has_given_way = waited_ns >= least_wait_ns(wait->owed_ns, wait->fill_past_red, brake.cap_ns);
+	return !wait->has_given_way;
+}
+
+__noinline int wait_some_steps(struct wait *wait)
+{
+	for (u32 step = 0; step < STEPS_IN_A_LOOP; step++)
+		if (!wait_a_step(wait))
+			return false;
+	return true;
+}
+
+__noinline int wait_many_steps(struct wait *wait)
+{
+	for (u32 step = 0; step < STEPS_IN_A_LOOP; step++)
+		if (!wait_some_steps(wait))
+			return false;
+	return true;
+}
+
+/* Has the current task wait, and counts that. */
+__noinline int wait_for_rings(struct wait *wait)
+{
+	struct cpu_waits *own = &cpu_waits[bounded(bpf_get_smp_processor_id(), MAX_CPUS)];
+	struct task_struct *p = bpf_get_current_task_btf();
+	struct debt *debt;
+	u64 waited_ns;
+
+	if (!wait)
+		return 0;
+	wait->owed_ns += own->owed_ns;
+	wait->began_ns = bpf_ktime_get_ns();
+	for (u32 step = 0; step < STEPS_IN_A_LOOP && wait_many_steps(wait); step++)
+		;
+	waited_ns = wait->now_ns - wait->began_ns;
+
+	own->owed_ns = wait->is_past_mark ? still_owed_ns(wait->owed_ns, waited_ns, brake.cap_ns) : 0;
+	own->count++;
+	own->given_way += wait->has_given_way;
+	own->waited_ns += waited_ns;
+	count_delays(p, &(struct delays){ .held_ns = waited_ns });
+	if ((debt = debt_of(p)))
+		keep_debt_through(debt, waited_ns, wait->now_ns);
+	return 0;
+}
