@@ -142,7 +142,9 @@ impl Scheduler {
 
     /// Has its hook run after the guard's, when that has been attached again. A failure detaches it.
     pub fn attach_behind(&mut self) -> Result<()> {
-        if self.links.pop().is_some() {
+        // A hook through perf looks at the rings itself. To move it would take several grace periods.
+        let is_through_perf = load(&self.state().probes_are_preemptible) != 0;
+        if !is_through_perf && self.links.pop().is_some() {
             let hook = self.attach_hook().inspect_err(|_| self.detach())?;
             self.links.push(hook);
         }
