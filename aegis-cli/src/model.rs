@@ -4,8 +4,8 @@ use std::fmt;
 use std::path::Path;
 use std::time::Duration;
 
-use aegis_daemon::models;
 use aegis_daemon::storage::write_atomically;
+use aegis_daemon::{models, privilege};
 use aegis_feed::text::printable;
 use aegis_feed::{Client, ClientError, SOCKET_PATH};
 use aegis_learn::Model;
@@ -116,6 +116,7 @@ pub fn show(path: Option<&Path>) -> Result<bool> {
 /// Keeps a model for its collector, and has a running daemon swap it in.
 pub fn load(path: &Path) -> Result<bool> {
     let model = Model::read(path)?;
+    privilege::ensure_admin("load a model")?;
     let collector = &model.setting.collector;
     let kept = models::path_for(collector);
     write_atomically(&kept, &model.to_bytes())?;

@@ -1,19 +1,11 @@
 //! `aegis off` and `aegis on`.
 
-use aegis_daemon::switch;
+use aegis_daemon::{privilege, switch};
 use aegis_feed::status::Status;
 use aegis_feed::{Client, ClientError, SOCKET_PATH};
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 
 use crate::output;
-
-fn ensure_root() -> Result<()> {
-    ensure!(
-        nix::unistd::geteuid().is_root(),
-        "only root may switch Aegis on or off; run this as root"
-    );
-    Ok(())
-}
 
 /// Returns the daemon's status afterwards, if one is running.
 fn tell_daemon(on: bool) -> Result<Option<Status>> {
@@ -26,7 +18,7 @@ fn tell_daemon(on: bool) -> Result<Option<Status>> {
 }
 
 pub fn off() -> Result<bool> {
-    ensure_root()?;
+    privilege::ensure_admin("switch Aegis on or off")?;
     if let Err(error) = switch::turn_off("`aegis off` was run") {
         // A full disk must not keep anything attached.
         tell_daemon(false).or_else(|_| switch::detach().map(|()| None))?;
@@ -42,7 +34,7 @@ pub fn off() -> Result<bool> {
 }
 
 pub fn on() -> Result<bool> {
-    ensure_root()?;
+    privilege::ensure_admin("switch Aegis on or off")?;
     switch::turn_on()?;
     let text = match tell_daemon(true).context("Aegis is on, but not attached")? {
         Some(status) if status.observing => "Aegis is on, and only observes.\n",

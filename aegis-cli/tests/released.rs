@@ -76,8 +76,8 @@ fn a_config_keeps_the_value_of_every_key() {
     let drops = own.drops.as_ref().unwrap();
     let counter = Counter {
         index: Some(1),
-        offset: 0,
         field: Some("dropped".into()),
+        ..Counter::default()
     };
     assert_eq!((drops.map(), drops.counter()), ("stats", counter));
 }

@@ -35,6 +35,7 @@ pub struct Attachment {
     scheduler: SchedulerAttachment,
     /// For the record to take: since its last look, there may have been a time with nothing in force.
     pub is_fresh: bool,
+    ignores_switch: bool,
 }
 
 impl Attachment {
@@ -112,6 +113,15 @@ impl Attachment {
                 drop(self.attach_or_wait(programs))
             }
             _ => {}
+        }
+    }
+
+    /// Warns once for each time that the switch's file appears, and does not count.
+    pub fn warn_of_ignored_switch(&mut self) {
+        let was_ignored = std::mem::replace(&mut self.ignores_switch, switch::is_ignored());
+        if self.ignores_switch && !was_ignored {
+            let path = switch::PATH;
+            warn!("{path} is ignored, since `aegis off` did not write it; run that as root");
         }
     }
 

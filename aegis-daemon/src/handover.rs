@@ -106,7 +106,12 @@ impl Handover {
         self.awaited.iter().map(|consumer| consumer.pid).collect()
     }
 
-    /// Whether the lease has run out since the last call, as when the daemon was stopped.
+    /// Whether the lease has run out since [`Self::take_lapse`], as when the daemon was stopped.
+    pub fn has_lapsed(&self) -> bool {
+        self.has_lapsed.load(Relaxed)
+    }
+
+    /// The same, and forgets it.
     pub fn take_lapse(&self) -> bool {
         self.has_lapsed.swap(false, Relaxed)
     }

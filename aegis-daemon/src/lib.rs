@@ -21,13 +21,14 @@ mod listener;
 mod metrics;
 pub mod models;
 pub mod priority;
-mod privilege;
+pub mod privilege;
 mod programs;
 pub mod record;
 mod scheduling;
 mod server;
 pub mod storage;
 pub mod switch;
+mod trust;
 mod waits;
 
 pub use life_cycle::{Adapters, Configure, run};

@@ -9,6 +9,7 @@ use aegis_sched::{MAX_MODELS, Scheduler};
 use anyhow::{Context, Result, ensure};
 
 use crate::storage::STATE_DIR;
+use crate::trust;
 
 /// Where `aegis model load` keeps a model, as `<collector>.model`.
 pub const FOLDER: &str = "/var/lib/aegis/models";
@@ -34,7 +35,7 @@ pub(crate) struct Models {
     candidate: Option<String>,
 }
 
-fn stored_paths() -> Result<Vec<PathBuf>> {
+pub(crate) fn stored_paths() -> Result<Vec<PathBuf>> {
     let entries = match fs::read_dir(FOLDER) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
         entries => entries.with_context(|| format!("cannot read {FOLDER}"))?,
@@ -73,7 +74,11 @@ impl Models {
 
     /// Installs the model that is kept for a collector.
     pub fn install_stored(&mut self, scheduler: &mut Scheduler, path: &Path) -> Result<()> {
-        self.install(scheduler, Model::read(path)?)
+        let bytes = trust::read(path)?;
+        self.install(
+            scheduler,
+            Model::from_bytes(&path.to_string_lossy(), &bytes)?,
+        )
     }
 
     /// The built-in models, and over them the stored ones. One that cannot be used is passed over.
@@ -84,7 +89,7 @@ impl Models {
         }
         for path in stored_paths()? {
             if let Err(error) = models.install_stored(scheduler, &path) {
-                tracing::warn!("passing over a model: {error:#}");
+                tracing::warn!("passing over a model until `aegis model load`: {error:#}");
             }
         }
         Ok(models)

@@ -70,6 +70,11 @@ impl Programs {
         self.is_scheduling() || self.guard.is_braking()
     }
 
+    /// Whether that keeps a ring from overflowing, as a policy with no guard does not.
+    pub fn is_guarding(&self) -> bool {
+        self.is_enforcing() && self.guard.is_holding()
+    }
+
     /// For a request that only the scheduler can serve.
     pub fn scheduler(&mut self) -> Result<&mut Scheduler> {
         let state = match self.only_observes {

@@ -13,6 +13,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{self, sockopt};
 use tracing::debug;
 
+use crate::feeds::Consumer;
 use crate::listener::Listener;
 use crate::privilege;
 
@@ -31,7 +32,7 @@ struct Client {
 
 /// What a readable connection had to say.
 pub enum Heard {
-    Request(Request, Vec<OwnedFd>),
+    Request(Box<Request>, Vec<OwnedFd>),
     /// Answer with a refusal.
     Invalid(anyhow::Error),
     Closed,
@@ -120,7 +121,7 @@ impl Server {
             Ok(Some(packet)) => check_peer(&client.socket)
                 .and_then(|()| Ok(protocol::decode(&packet.bytes)?))
                 .map_or_else(Heard::Invalid, |request| {
-                    Heard::Request(request, packet.fds)
+                    Heard::Request(Box::new(request), packet.fds)
                 }),
             Err(error) if error.kind() == ErrorKind::WouldBlock => Heard::Nothing,
             Err(error) if error.kind() == ErrorKind::InvalidData => Heard::Invalid(error.into()),
@@ -135,6 +136,17 @@ impl Server {
             Err(nix::Error::ENOPROTOOPT) => peer_by_id(&client.socket),
             pidfd => Ok(pidfd?),
         }
+    }
+
+    /// Refuses a client that may only ask and register.
+    pub fn ensure_admin(&self, id: ClientId) -> Result<()> {
+        let peer = Consumer::new(self.peer(id)?)?;
+        // In this order: once it has exited, its id may be another process's.
+        ensure!(
+            privilege::may_command(peer.pid) && !peer.has_exited(),
+            "only root with CAP_SYS_ADMIN on the host may command Aegis, from a PID namespace that it can see"
+        );
+        Ok(())
     }
 
     /// Fails for a client that has gone, or that does not read its replies.
@@ -182,7 +194,7 @@ mod tests {
     fn a_peer_is_found_by_its_id_only_while_it_is_connected() {
         let (ours, theirs) = std::os::unix::net::UnixStream::pair().unwrap();
         let ours = OwnedFd::from(ours);
-        let peer = crate::feeds::Consumer::new(peer_by_id(&ours).unwrap()).unwrap();
+        let peer = Consumer::new(peer_by_id(&ours).unwrap()).unwrap();
         assert_eq!(peer.pid, std::process::id());
         theirs.shutdown(std::net::Shutdown::Both).unwrap();
         assert!(peer_by_id(&ours).unwrap_err().to_string().contains("gone"));

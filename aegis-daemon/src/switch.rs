@@ -1,25 +1,31 @@
-//! The operator's switch. While its file exists nothing is attached, and its text says why.
+//! The operator's switch. While the file that it writes exists nothing is attached, and its text says why.
 
-use std::fs::{self, File};
-use std::io::{ErrorKind, Read};
+use std::fs;
+use std::io::ErrorKind;
 use std::path::Path;
 
 use aegis_feed::text::printable;
 use anyhow::{Context, Result};
 
-use crate::{handover, priority, storage};
+use crate::{handover, priority, storage, trust};
 
 /// Its file.
 pub const PATH: &str = "/var/lib/aegis/off";
-const LONGEST_REASON_BYTES: u64 = 512;
+const LONGEST_REASON_BYTES: usize = 512;
+
+/// Whether its file exists, but does not count, since anyone who is root could have written it.
+pub fn is_ignored() -> bool {
+    fs::symlink_metadata(PATH).is_ok() && why_off().is_none()
+}
 
 /// Why Aegis is off, if it is.
 pub fn why_off() -> Option<String> {
     fs::symlink_metadata(PATH).ok()?;
-    let mut bytes = Vec::new();
-    // The file counts even if it cannot be read.
-    let _ =
-        File::open(PATH).and_then(|file| file.take(LONGEST_REASON_BYTES).read_to_end(&mut bytes));
+    let mut bytes = match trust::read(Path::new(PATH)) {
+        Err(_) if trust::is_required() => return None,
+        read => read.unwrap_or_default(),
+    };
+    bytes.truncate(LONGEST_REASON_BYTES);
     let reason = printable(String::from_utf8_lossy(&bytes).trim());
     Some(if reason.is_empty() {
         format!("{PATH} exists")

@@ -61,7 +61,8 @@ impl DropCount {
         Counter {
             index: self.index,
             offset: self.offset.unwrap_or(0),
-            field: self.field.clone(),
+            field: self.field.as_deref().map(Box::from),
+            except: None,
         }
     }
 }

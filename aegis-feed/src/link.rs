@@ -55,6 +55,7 @@ impl FeedReport {
             _ if self.status.off => Some("Aegis is switched off; see `aegis status`"),
             _ if self.status.observing => Some("Aegis only observes; see `aegis status`"),
             _ if !self.status.is_enforcing() => Some("nothing is attached; see `aegis status`"),
+            _ if self.status.is_unguarded() => Some("the paper policy has no guard"),
             Health::Healthy => None,
             Health::Stalled => Some("its consumer has stalled"),
             Health::Dropping => Some("events are being dropped"),

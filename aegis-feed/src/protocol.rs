@@ -28,9 +28,24 @@ pub struct Counter {
     /// The count's offset in the entry, in bytes.
     #[serde(default)]
     pub offset: u32,
-    /// The count's name in the map's BTF, in place of an offset.
+    /// The count's name in the map's BTF, in place of an offset. If it ends in `*`, the count is the sum
+    /// of all the members whose names start that way.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub field: Option<String>,
+    pub field: Option<Box<str>>,
+    /// The members to leave out of that sum, named in the same way.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub except: Option<Box<str>>,
+}
+
+impl Counter {
+    /// Whether the member with this name is part of the count.
+    pub fn has_member(&self, name: &str) -> bool {
+        let matches = |pattern: &str| match pattern.strip_suffix('*') {
+            Some(start) => name.starts_with(start),
+            None => name == pattern,
+        };
+        self.field.as_deref().is_some_and(matches) && !self.except.as_deref().is_some_and(matches)
+    }
 }
 
 /// The collector's own counts. One that is left out is reported as unknown.
@@ -394,7 +409,8 @@ mod tests {
             counter.map(|(index, offset, field)| Counter {
                 index,
                 offset,
-                field,
+                except: field.as_deref().map(Box::from),
+                field: field.map(Box::from),
             })
         });
         let live =

@@ -28,7 +28,7 @@ pub struct Status {
     pub guard: Level,
     /// Since the daemon started.
     pub uptime_s: f64,
-    /// With no feed, or with one that was not healthy.
+    /// With no feed, or with one that was not protected.
     pub unprotected_s: f64,
     /// With the guard at any level but open.
     pub hold_s: f64,
@@ -84,10 +84,20 @@ impl Status {
         self.brake.on || self.attached
     }
 
-    /// Enforcing, with at least one healthy feed.
-    pub fn is_protecting(&self) -> bool {
-        self.is_enforcing() && self.feeds.iter().any(|feed| feed.health == Health::Healthy)
+    /// Whether a collector that is healthy has the guarantee.
+    pub fn is_guarding(&self) -> bool {
+        self.is_enforcing() && !self.is_unguarded()
     }
+
+    /// Guarding, with at least one healthy feed.
+    pub fn is_protecting(&self) -> bool {
+        self.is_guarding() && self.feeds.iter().any(|feed| feed.health == Health::Healthy)
+    }
+}
+
+/// How much one of a collector's counts has risen. One that has fallen has started again.
+pub fn rise(before: u64, after: u64) -> u64 {
+    after.checked_sub(before).unwrap_or(after)
 }
 
 /// What the brake has done.
@@ -210,7 +220,7 @@ pub enum Health {
     Stalled,
     /// Its publisher's heartbeat has stopped.
     Silent,
-    /// A full ring has dropped events within the last second, or a probe has missed some.
+    /// A full ring has lately dropped events, or a probe has missed some.
     Dropping,
     /// Neither the brake nor the scheduler is in force.
     Detached,

@@ -49,15 +49,19 @@ impl Guard {
         self.count_cpus()
     }
 
-    pub(crate) fn count_cpus(&mut self) -> Result<()> {
-        let count = cpus::list("online")?.len() as u32;
-        store(&mut self.variables().brake.cpus, count);
-        Ok(())
+    /// Has the waits and the marks allow for the CPUs that are on line now.
+    pub fn count_cpus(&mut self) -> Result<()> {
+        cpus::list("online").map(|cpus| self.set_online_cpus(cpus))
+    }
+
+    pub(crate) fn set_online_cpus(&mut self, cpus: Vec<u32>) {
+        store(&mut self.variables().brake.cpus, cpus.len() as u32);
+        self.online_cpus = cpus;
     }
 
     /// Has the brake follow the hooks and [`Self::set_holding`].
     pub(crate) fn set_brake(&mut self) {
-        let is_on = self.is_attached() && load(&self.host_mut().holds_nobody) == 0;
+        let is_on = self.is_attached() && self.is_holding();
         store(&mut self.variables().brake.is_on, is_on.into());
     }
 

@@ -68,6 +68,7 @@ pub struct Guard {
     pub(crate) lease: Arc<Lease>,
     pub(crate) skel: GuardSkel<'static>,
     pub(crate) slots: BTreeMap<usize, Slot>,
+    pub(crate) online_cpus: Vec<u32>,
     critical_cgroups: BTreeSet<u64>,
 }
 
@@ -88,7 +89,10 @@ impl Guard {
             standby.set_autoload(probes_can_be_preempted);
             open.load().map_err(explained)
         };
-        let skel = load(true).or_else(|_| load(false))?;
+        let skel = match load(probes_can_be_preempted) {
+            Err(_) if probes_can_be_preempted => load(false),
+            loaded => loaded,
+        }?;
         let mut guard = Self {
             hooks: Hooks::Detached,
             standby: None,
@@ -97,6 +101,7 @@ impl Guard {
             lease,
             skel,
             slots: BTreeMap::new(),
+            online_cpus: Vec::new(),
             critical_cgroups: BTreeSet::new(),
         };
         guard.configure(settings);
@@ -147,6 +152,11 @@ impl Guard {
     pub fn set_holding(&mut self, is_holding: bool) {
         store(&mut self.host_mut().holds_nobody, (!is_holding).into());
         self.set_brake();
+    }
+
+    /// What [`Self::set_holding`] was last told.
+    pub fn is_holding(&self) -> bool {
+        load(&self.host().holds_nobody) == 0
     }
 
     /// Gives a role to every thread of a process.

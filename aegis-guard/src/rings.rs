@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail, ensure};
 use libbpf_rs::{MapCore, MapFlags, MapHandle};
 
 /// A feed's rings.
-#[derive(Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Rings {
     /// The size of each.
     pub capacities_bytes: Vec<u64>,

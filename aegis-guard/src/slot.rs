@@ -13,7 +13,7 @@ use libbpf_rs::{AsRawLibbpf, MapCore, MapFlags, MapHandle, MapType, ProgramInput
 use crate::marks::{self, Marks};
 use crate::shared::{load, mapped, store};
 use crate::skeleton::types;
-use crate::{Guard, Rings, cpus};
+use crate::{Guard, Rings};
 
 /// The largest step that a ring has taken is halved this often, so that marks recover from it.
 const STEP_HALF_LIFE: Duration = Duration::from_secs(60);
@@ -64,17 +64,16 @@ pub struct FeedState {
 
 /// What a feed's marks are derived from.
 pub struct Slot {
-    capacity_bytes: u64,
-    sharers: u32,
+    rings: Rings,
     largest_write_bytes: u32,
-    step_halved_at: Instant,
+    pub(crate) halves_step_at: Instant,
 }
 
 impl Slot {
-    fn marks(&self, largest_step_bytes: u64) -> Marks {
-        let burst_bytes =
-            marks::burst_bytes(self.sharers, self.largest_write_bytes, largest_step_bytes);
-        marks::marks(self.capacity_bytes, burst_bytes)
+    fn marks(&self, online_cpus: &[u32], largest_step_bytes: u64) -> Marks {
+        let sharers = self.rings.most_sharers(online_cpus);
+        let burst_bytes = marks::burst_bytes(sharers, self.largest_write_bytes, largest_step_bytes);
+        marks::marks(self.rings.smallest_bytes(), burst_bytes)
     }
 }
 
@@ -143,7 +142,7 @@ impl Guard {
         )?)
     }
 
-    fn watch(&mut self, slot: usize) -> &mut types::watch {
+    pub(crate) fn watch(&mut self, slot: usize) -> &mut types::watch {
         &mut mapped(self.skel.maps.bss_watches_data.as_deref_mut()).watches[slot]
     }
 
@@ -194,19 +193,20 @@ impl Guard {
         self.forget_positions(slot)?;
 
         let known = Slot {
-            capacity_bytes: rings.smallest_bytes(),
-            sharers: rings.most_sharers(&cpus::list("online")?),
+            rings: rings.clone(),
             largest_write_bytes: feed
                 .largest_write_bytes
                 .unwrap_or(marks::LARGEST_EVENT_BYTES),
-            step_halved_at: Instant::now(),
+            halves_step_at: Instant::now() + STEP_HALF_LIFE,
         };
-        let counts = feed.event_counts.filter(|_| known.sharers > 1);
+        let possible_cpus = Vec::from_iter(0..rings.ring_of_cpu.len() as u32);
+        let is_shared = rings.most_sharers(&possible_cpus) > 1;
+        let counts = feed.event_counts.filter(|_| is_shared);
         let located = counts.and_then(|counts| self.locate(counts));
         let (events_address, events_stride) = located.unwrap_or_default();
         let ring_of = |cpu: usize| rings.at_cpu(cpu).unwrap_or(types::ring::NO_RING.0 as usize);
         let watch = types::watch {
-            marks: known.marks(0).into(),
+            marks: known.marks(&self.online_cpus, 0).into(),
             kind: if fds.is_empty() {
                 KIND_PUBLISHED
             } else {
@@ -215,7 +215,7 @@ impl Guard {
             events_address,
             events_stride,
             ring_count: rings.capacities_bytes.len() as u32,
-            capacity_bytes: known.capacity_bytes,
+            capacity_bytes: rings.smallest_bytes(),
             ring_of_cpu: std::array::from_fn(|cpu| ring_of(cpu) as u16),
             ..Default::default()
         };
@@ -244,21 +244,17 @@ impl Guard {
         let behind_at = Duration::from_nanos(load(&self.watch(slot).behind_ns));
         let behind_at = behind_at.max(self.last_wait(slot));
         let is_behind = !behind_at.is_zero() && format::now() < behind_at + BEHIND_LINGER;
-        if is_behind {
-            // The last count serves.
-            let _ = self.count_cpus();
-        }
         let least_drain_bytes_per_s = self.least_drain_bytes_per_s(slot);
         let watch = &mut mapped(self.skel.maps.bss_watches_data.as_deref_mut()).watches[slot];
         let Some(known) = self.slots.get_mut(&slot) else {
             return FeedState::default();
         };
         let step_bytes = load(&watch.largest_step_bytes);
-        if known.step_halved_at.elapsed() >= STEP_HALF_LIFE {
-            known.step_halved_at = Instant::now();
+        if Instant::now() >= known.halves_step_at {
+            known.halves_step_at = Instant::now() + STEP_HALF_LIFE;
             store(&mut watch.largest_step_bytes, step_bytes / 2);
         }
-        let marks = known.marks(step_bytes);
+        let marks = known.marks(&self.online_cpus, step_bytes);
         store(&mut watch.marks, marks.into());
         FeedState {
             health: match load(&watch.health) {

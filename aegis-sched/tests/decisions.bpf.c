@@ -1,10 +1,18 @@
 /* Runs the scheduler's pure decisions through BPF_PROG_TEST_RUN, on a kernel with or without sched_ext. */
 #include "sched/policy/rules.h"
+#include "sched/watchdog.h"
 
 char LICENSE[] SEC("license") = "Dual BSD/GPL";
 
 struct hunger hunger;
 struct rules_input rules_input;
+u64 max_wait_ns;
+
+SEC("syscall")
+int crowd_delay_ms(void *context)
+{
+	return crowd_delay_for(max_wait_ns) / MSEC;
+}
 
 SEC("syscall")
 int pick(void *context)

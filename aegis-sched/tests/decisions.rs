@@ -152,3 +152,14 @@ fn rules_never_rewards_a_higher_rate_or_a_fuller_ring() {
         prop_assert!((PRIMARY..=worse).contains(&queue) && worse <= 3);
     });
 }
+
+#[test]
+fn no_max_wait_that_a_config_can_have_lets_a_crowd_outlast_the_watchdog() {
+    let mut bpf = Bpf::load().into_inner();
+    for max_wait_ms in (200..=10_000).step_by(50) {
+        bpf.input().max_wait_ns = max_wait_ms * MS;
+        let delay_ms = run(&bpf.0.progs.crowd_delay_ms) as u64;
+        assert!(max_wait_ms + 3 * delay_ms <= 24_000);
+        assert!(delay_ms >= max_wait_ms.min(4600));
+    }
+}

@@ -16,13 +16,17 @@ struct sk_buff_head {
  */
 extern const void audit_log_end __ksym __weak;
 extern const void audit_queue __ksym __weak, audit_retry_queue __ksym __weak, audit_hold_queue __ksym __weak;
-extern const void audit_lost __ksym __weak, audit_backlog_limit __ksym __weak;
+extern const void audit_lost __ksym __weak, audit_backlog_limit __ksym __weak, audit_rate_limit __ksym __weak;
 #define address_of(symbol) ((u64)&(symbol))
 
 /* From the adapter: what a record counts for in the feed. */
 u64 record_bytes;
 /* From 1, since a position of 0 means that it is unknown. */
 u64 records = 1;
+
+/* The kernel's count of lost records when it was last read, and the two parts of that. */
+u64 seen_lost;
+u64 lost_when_full, lost_otherwise;
 
 struct cpu_records {
 	u64 count;
@@ -50,18 +54,44 @@ static __always_inline u64 length_of(u64 queue)
 	return number_at(queue + bpf_core_field_offset(struct sk_buff_head, qlen));
 }
 
+/*
+ * The kernel has one count, for a full backlog, its rate limit and a lack of memory. A backlog that loses a
+ * record has been published as full by the record before it.
+ */
+static __always_inline void count_losses(bool was_full)
+{
+	u64 seen = READ_ONCE(seen_lost), lost = number_at(address_of(audit_lost));
+
+	if (lost == seen || __sync_val_compare_and_swap(&seen_lost, seen, lost) != seen)
+		return;
+	if (lost < seen) {
+		/* `auditctl --reset-lost`. */
+		WRITE_ONCE(lost_when_full, 0);
+		WRITE_ONCE(lost_otherwise, 0);
+		seen = 0;
+	}
+	if (was_full)
+		__sync_fetch_and_add(&lost_when_full, lost - seen);
+	else
+		__sync_fetch_and_add(&lost_otherwise, lost - seen);
+}
+
 static bool publish_rings(void)
 {
 	struct feed *feed = the_feed();
 	struct feed_ring *ring;
+	u64 last_fill_bytes;
 
 	if (!feed)
 		return false;
 	ring = &feed->rings[0];
+	last_fill_bytes = ring->fill_bytes;
 	ring->fill_bytes = record_bytes * (length_of(address_of(audit_queue)) + length_of(address_of(audit_retry_queue)) +
 					   length_of(address_of(audit_hold_queue)));
 	ring->produced_bytes = READ_ONCE(records) * record_bytes;
-	ring->drops = number_at(address_of(audit_lost));
+	count_losses(max(last_fill_bytes, ring->fill_bytes) >= ring->capacity_bytes - ring->capacity_bytes / 16);
+	ring->drops = READ_ONCE(lost_when_full);
+	ring->other_drops = READ_ONCE(lost_otherwise);
 	return is_busy(ring);
 }
 
@@ -87,8 +117,10 @@ int aegis_audit_open(void *context)
 	if (!address_of(audit_log_end))
 		return -EPERM;
 	if (!address_of(audit_queue) || !address_of(audit_retry_queue) || !address_of(audit_hold_queue) ||
-	    !address_of(audit_lost) || !address_of(audit_backlog_limit))
+	    !address_of(audit_lost) || !address_of(audit_backlog_limit) || !address_of(audit_rate_limit))
 		return -ENOENT;
+	/* Nothing tells the cause of earlier losses. */
+	count_losses(!number_at(address_of(audit_rate_limit)));
 	return start_timer();
 }
 

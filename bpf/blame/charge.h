@@ -72,6 +72,12 @@ static __noinline void judge(struct task_struct *p, struct debt *debt, u64 now)
 	debt->allowance_bytes = allowance;
 }
 
+/* A reader is never held with a flood, but it is named for one like any other task. */
+static __always_inline bool is_flooding_reader(const struct debt *debt)
+{
+	return debt->group == GROUP_READER && debt->recent.bytes >= lone_allowance();
+}
+
 /* Whether to judge a task again would tell anything new. */
 static __always_inline bool is_verdict_stale(const struct debt *debt)
 {

@@ -25,7 +25,12 @@ struct proto_ops {
 	int family;
 };
 
+struct sock {
+	u32 sk_max_ack_backlog;
+};
+
 struct socket {
+	struct sock *sk;
 	const struct proto_ops *ops;
 };
 
@@ -73,6 +78,15 @@ static __always_inline bool is_on_own_stack(struct task_struct *current, void *c
 }
 
 /*
+ * Anyone can have a consumer answer on a connection that it has accepted, as for its health or its metrics.
+ * So such a client is a reader only once the consumer has waited for it. The socket has its listener's backlog.
+ */
+static __always_inline bool is_accepted(struct socket *socket)
+{
+	return BPF_CORE_READ(socket, sk, sk_max_ack_backlog);
+}
+
+/*
  * Whether a task that is reading or writing has woken the other end of a pipe or a socket. Whoever
  * watches a file is woken by a write too, and an interrupt wakes tasks on nobody's behalf.
  */
@@ -90,7 +104,7 @@ static __always_inline bool wakes_other_end(struct task_struct *waker, struct ta
 	 * preemption count tells that from a timer's, and to name it would need CONFIG_KALLSYMS_ALL.
 	 */
 	if (family == AF_INET || family == AF_INET6)
-		return waits_for_descriptor(call_of(woken));
+		return waits_for_descriptor(call_of(woken)) && !(is_write(call_of(waker)) && is_accepted(socket));
 	return (kind == S_IFIFO || kind == S_IFSOCK) && is_on_own_stack(waker, context);
 }
 

@@ -111,6 +111,8 @@ static __noinline void brake_call(struct task_struct *p, struct debt *debt, u32 
 		/* A newcomer may owe half of this before it floods, which must not take a ring to its red mark. */
 		note_waiter(min(debt->recent.bytes, fullest_watch()->capacity_bytes / 4));
 		name_by_clock(p, debt, cpu);
+	} else if (is_flooding_reader(debt)) {
+		name_by_clock(p, debt, cpu);
 	}
 	wait_before_return(p, &wait);
 }

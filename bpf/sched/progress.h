@@ -2,11 +2,17 @@
 #pragma once
 
 #include "queues.h"
+#include "watchdog.h"
 
 #define SWEEP_PERIOD_NS (100 * MSEC)
 /* The longest tick. A slice ends only at one. */
 #define LONGEST_TICK_NS (10 * MSEC)
 #define LONGEST_REST_NS (50 * MSEC)
+
+static __always_inline u64 crowd_delay_ns(void)
+{
+	return crowd_delay_for(settings.max_wait_ns);
+}
 
 static __always_inline bool sweep_is_due(u32 domain, u64 now)
 {
@@ -43,7 +49,7 @@ __noinline int sweep(u32 domain, u64 now)
 	for (u32 queue = 0; queue < QUEUE_FIRST && (!queue || domain < MAX_DOMAINS); queue++)
 		sweep_queue(domain, queue, now);
 	WRITE_ONCE(domain_at(domain)->may_have_overdue, queue_length(domain, QUEUE_OVERDUE) > 0);
-	WRITE_ONCE(*swept_ns, now + min(10 * (bpf_ktime_get_ns() - now), settings.max_wait_ns));
+	WRITE_ONCE(*swept_ns, now + min(10 * (bpf_ktime_get_ns() - now), crowd_delay_ns()));
 	return 0;
 }
 
@@ -53,7 +59,7 @@ __noinline int sweep(u32 domain, u64 now)
  */
 static __always_inline void limit_overdue_turn(u32 domain, u64 now)
 {
-	u64 turn_ns = settings.max_wait_ns / (queue_length(domain, QUEUE_OVERDUE) + 1);
+	u64 turn_ns = crowd_delay_ns() / (queue_length(domain, QUEUE_OVERDUE) + 1);
 
 	if (turn_ns >= settings.slice_ns + LONGEST_TICK_NS)
 		return;
@@ -102,7 +108,7 @@ __noinline int end_overdue_turns(u64 now)
  * A task can be stopped only after a call, so a crowd that wakes, or falls due, at the red mark
  * writes one event each. To spread those out, a CPU rests after a task that wrote past the mark,
  * for twice the time that its share of the drain needs. Rests shrink as the crowd grows, and add
- * at most max_wait to any wait.
+ * at most a crowd's delay to any wait.
  */
 __noinline int rest_if_past_red(u32 cpu, u64 now)
 {
@@ -119,7 +125,7 @@ __noinline int rest_if_past_red(u32 cpu, u64 now)
 		queue_length(own_domain_of(cpu), QUEUE_OVERDUE);
 	rest_ns = bytes * SECOND / max(READ_ONCE(host.drain_bytes_per_s), 1);
 	rest_ns = min(min(rest_ns, SECOND) * 2 * settings.cpu_count, LONGEST_REST_NS);
-	cpu_at(cpu)->rests_until_ns = now + min(rest_ns, settings.max_wait_ns / (crowd + 1));
+	cpu_at(cpu)->rests_until_ns = now + min(rest_ns, crowd_delay_ns() / (crowd + 1));
 	return 0;
 }
 

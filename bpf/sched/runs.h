@@ -112,7 +112,8 @@ static __always_inline void measure_run(struct task *task, const struct run *run
 static __always_inline void name_if_slowed(struct task_struct *p, struct task *task, struct debt *debt,
 					   u32 cpu, u64 now)
 {
-	if (debt && task->group == GROUP_FLOODER && is_waiting_queue(task->queue) && !task->placement)
+	if (debt && is_waiting_queue(task->queue) && !task->placement &&
+	    (task->group == GROUP_FLOODER || is_flooding_reader(debt)))
 		name_producer(p, debt, &(struct naming){ now, bytes_per_second(&task->rate), cpu });
 }
 

@@ -296,6 +296,6 @@ struct sched_ext_ops aegis = {
 	.exit_task = (void *)aegis_exit_task,
 	.init = (void *)aegis_init,
 	.exit = (void *)aegis_exit,
-	.timeout_ms = 30000,
+	.timeout_ms = WATCHDOG_NS / MSEC,
 	.name = "aegis",
 };

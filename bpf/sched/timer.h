@@ -38,7 +38,7 @@ static __always_inline u64 busy_period_ns(u64 until_dry_ns)
 static int on_timer(void *map, u32 *key, struct timer_slot *slot)
 {
 	u64 now = bpf_ktime_get_ns(), period_ns;
-	bool search_all, is_crowded;
+	bool search_all, is_crowded, is_busy;
 	u32 offset;
 
 	/* A restart from another CPU can overlap a firing. */
@@ -80,24 +80,28 @@ static int on_timer(void *map, u32 *key, struct timer_slot *slot)
 		period_ns = FASTEST_BUSY_PERIOD_NS;
 	if (is_crowded || READ_ONCE(host.pacing))
 		WRITE_ONCE(timer_state.waiters_seen_ns, now);
-	timer_state.busy = excess(now, READ_ONCE(timer_state.waiters_seen_ns)) < CALM_PERIOD_NS;
+	is_busy = excess(now, READ_ONCE(timer_state.waiters_seen_ns)) < CALM_PERIOD_NS;
+	WRITE_ONCE(timer_state.busy, is_busy);
 	__sync_lock_test_and_set(&timer_state.running, false);
-	if (!timer_state.busy)
+	if (!is_busy)
 		period_ns = CALM_PERIOD_NS;
 	if (READ_ONCE(throttling.listed))
 		period_ns = min(period_ns, RELEASE_PERIOD_NS);
 	bpf_timer_start(&slot->timer, period_ns, 0);
+	/* Another CPU may have hurried the timer just before that. */
+	if (!is_busy && READ_ONCE(timer_state.busy))
+		bpf_timer_start(&slot->timer, FASTEST_BUSY_PERIOD_NS, 0);
 	return 0;
 }
 
-/* A task has begun to wait: leave the calm period. */
+/* A task has begun to wait: leave the calm period. Of the CPUs that find it calm, one arms the timer. */
 static __always_inline void hurry_timer(u64 now)
 {
 	struct bpf_timer *timer;
 
 	if (READ_ONCE(timer_state.busy) || !(timer = the_timer()))
 		return;
-	WRITE_ONCE(timer_state.busy, true);
 	WRITE_ONCE(timer_state.waiters_seen_ns, now);
-	bpf_timer_start(timer, FASTEST_BUSY_PERIOD_NS, 0);
+	if (!__sync_lock_test_and_set(&timer_state.busy, true))
+		bpf_timer_start(timer, FASTEST_BUSY_PERIOD_NS, 0);
 }

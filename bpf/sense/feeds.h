@@ -34,7 +34,7 @@ struct watch {
 	u64 drain_bytes_per_s;
 	u64 sample_bytes, sample_ns;
 	u64 feedback; /* what draining writes, for each FILL_FULL bytes drained */
-	u64 progress_bytes, progress_ns;
+	u64 progress_ns; /* when it last advanced, or had no backlog */
 	u64 behind_ns; /* when it was last full enough for pacing */
 	/* From the CPUs, since the last sample. */
 	u64 feedback_bytes;

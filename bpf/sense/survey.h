@@ -5,8 +5,6 @@
 
 /* A published feed that is silent for this long holds nobody. */
 #define HEARTBEAT_TIMEOUT_NS SECOND
-/* A consumer has stalled if it drains less than this part of a ring in stall_timeout. */
-#define STALL_FLOOR_DIVISOR 64
 #define DRAIN_SAMPLE_NS (32 * MSEC)
 #define LEAST_FEEDBACK_SAMPLE_BYTES (64 * KIB)
 /* In samples. Feedback has no feedback of its own, so the estimate must outlast whole rings of it. */
@@ -67,14 +65,11 @@ static __always_inline void measure_drain(struct watch *watch, u64 drained_bytes
 	watch->sample_ns = 0;
 }
 
+/* Any advance counts. With a least rate, a task could have its flood released by making events that are costly to parse. */
 static __always_inline bool has_stalled(struct watch *watch, u64 drained_bytes, u64 now)
 {
-	watch->progress_bytes += drained_bytes;
-	if (!watch->progress_ns || pressure_at(&watch->marks, watch->fill) < PRESSURE_PACE ||
-	    watch->progress_bytes >= watch->capacity_bytes / STALL_FLOOR_DIVISOR) {
-		watch->progress_bytes = 0;
+	if (drained_bytes || !watch->progress_ns || pressure_at(&watch->marks, watch->fill) < PRESSURE_PACE)
 		watch->progress_ns = now;
-	}
 	return excess(now, watch->progress_ns) >= host.stall_timeout_ns;
 }
 

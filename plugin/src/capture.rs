@@ -59,7 +59,7 @@ fn launcher(config: &Config) -> Option<Box<dyn Launch>> {
 /// Why Aegis is not guarding the collector at all.
 fn obstacle<'a>(answer: Result<&FeedReport, &'a str>) -> Option<&'a str> {
     answer.map_or_else(Some, |report| {
-        report.fault().filter(|_| !report.status.is_enforcing())
+        report.fault().filter(|_| !report.status.is_guarding())
     })
 }
 

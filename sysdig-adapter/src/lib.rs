@@ -39,7 +39,8 @@ impl Adapter for Sysdig {
     }
 }
 
-/// The first two counts are in the same place in every release. Later ones move.
+/// The first two counts are in the same place in every release. Later ones move, and releases add more.
+/// Those that start with `n_drops_buffer` are the second count, and its parts.
 fn counter_layout() -> Counters {
     let at = |offset: u32| Counter {
         offset,
@@ -49,7 +50,8 @@ fn counter_layout() -> Counters {
         events: Some(at(0)),
         drops: Some(at(8)),
         other_drops: Some(Counter {
-            field: Some("n_drops_max_event_size".into()),
+            field: Some("n_drops_*".into()),
+            except: Some("n_drops_buffer*".into()),
             ..Counter::default()
         }),
     }

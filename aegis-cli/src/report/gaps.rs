@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use aegis_daemon::record::{Cause, Entry, Fact, FeedFact};
+use aegis_daemon::record::{Cause, Entry, Fact, FeedFact, Losses, has_fallen, lost_between};
 use serde::Serialize;
 
 /// From one time to another, in milliseconds since 1970.
@@ -41,6 +41,17 @@ struct Rise {
     span: Span,
     which: usize,
     count: u64,
+    /// Whether the collector was capturing throughout. If not, it has lost more than it has counted.
+    was_capturing: bool,
+}
+
+/// The last that is known of each of an epoch's counts.
+struct Reading {
+    times: [u64; 3],
+    counts: Losses,
+    pid: Option<u32>,
+    /// Whether it has been capturing ever since its drops were read.
+    is_capturing: bool,
 }
 
 /// The part of a span that is in a period. A span of no length counts if it lies within.
@@ -75,8 +86,8 @@ fn rest((mut from, to): Span, covered: &[Span]) -> Vec<Span> {
     parts
 }
 
-/// The rises over the whole record, which bridge the times when no daemon ran.
-fn rises(feeds: &[(Span, &FeedFact)]) -> Vec<Rise> {
+/// The rises over the whole record, which bridge the times when no daemon ran. `running` is a union.
+fn rises(feeds: &[(Span, &FeedFact)], running: &[Span]) -> Vec<Rise> {
     let (mut readings, mut last_seen, mut rises) = (HashMap::new(), HashMap::new(), Vec::new());
     for &((from, to), feed) in feeds {
         // After a reload, counting began no earlier than the end of the process's last feed.
@@ -85,23 +96,36 @@ fn rises(feeds: &[(Span, &FeedFact)]) -> Vec<Rise> {
             .filter(|&end| end <= from)
             .unwrap_or(0)
             .max(feed.epoch.began_ms);
+        let last = readings.entry(&feed.epoch.id).or_insert(Reading {
+            times: [began; 3],
+            counts: [Some(0); 3],
+            pid: None,
+            is_capturing: false,
+        });
+        // A feed that has ended before its daemon did has closed its capture.
+        last.is_capturing &= last.pid.replace(feed.pid) == Some(feed.pid)
+            && !has_fallen(last.counts, feed.first)
+            && (last.times[0] == from || !is_within(last.times[0], running));
         for (at, counts) in [(from, feed.first), (to, feed.last)] {
-            for (which, count) in counts.into_iter().enumerate() {
+            for (which, count) in lost_between(last.counts, counts).into_iter().enumerate() {
                 let Some(count) = count else { continue };
-                let (then, before) = readings
-                    .insert((&feed.epoch.id, which), (at, count))
-                    .unwrap_or((began, 0));
-                // A count that has fallen has started again.
-                let count = count.checked_sub(before).unwrap_or(count);
+                last.counts[which] = counts[which];
                 rises.push(Rise {
-                    span: (then.min(at), at),
+                    span: (std::mem::replace(&mut last.times[which], at).min(at), at),
                     which,
                     count,
+                    was_capturing: last.is_capturing,
                 });
+                last.is_capturing |= which == 0;
             }
         }
     }
     rises
+}
+
+/// Whether a union goes on past a time.
+fn is_within(at: u64, covered: &[Span]) -> bool {
+    rest((at, at + 1), covered).is_empty()
 }
 
 /// The times that a daemon had recorded already when the clock was set back. Those entries would
@@ -116,11 +140,17 @@ fn repeated(runs: &[Span]) -> Vec<Span> {
     union(steps.flat_map(covered).collect())
 }
 
+/// In the order in which they happened.
+fn spans_of(entries: &[Entry], fact: &Fact) -> Vec<Span> {
+    let alike = entries.iter().filter(|entry| entry.fact == *fact);
+    alike.map(|entry| (entry.from_ms, entry.to_ms)).collect()
+}
+
 /// Each part of the period that is not protected, and why.
 fn faults(entries: &[Entry], feeds: &[(Span, &FeedFact)], period: Span) -> Vec<(Span, Cause)> {
-    let runs = entries.iter().filter(|entry| entry.fact == Fact::Running);
-    let runs: Vec<Span> = runs.map(|entry| (entry.from_ms, entry.to_ms)).collect();
+    let runs = spans_of(entries, &Fact::Running);
     let (repeated, running) = (repeated(&runs), union(runs));
+    let skipped = union(spans_of(entries, &Fact::Skipped));
     let mut faults: Vec<_> = feeds
         .iter()
         .filter_map(|&(span, feed)| Some((clip(span, period)?, feed.cause?)))
@@ -135,7 +165,16 @@ fn faults(entries: &[Entry], feeds: &[(Span, &FeedFact)], period: Span) -> Vec<(
                 .into_iter()
                 .map(|span| (span, Cause::NoFeed)),
         );
-        faults.extend(stopped.into_iter().map(|span| (span, Cause::NotRunning)));
+        for span in stopped {
+            let unexplained = rest(span, &skipped);
+            let stepped = rest(span, &unexplained).into_iter();
+            faults.extend(stepped.map(|span| (span, Cause::ClockSet)));
+            faults.extend(
+                unexplained
+                    .into_iter()
+                    .map(|span| (span, Cause::NotRunning)),
+            );
+        }
     }
     faults.extend(
         repeated
@@ -186,11 +225,12 @@ pub fn find(entries: &[Entry], name: &str, period: Span) -> Vec<Gap> {
             _ => None,
         })
         .collect();
-    let (rises, faults) = (rises(&feeds), faults(entries, &feeds, period));
+    let running = union(spans_of(entries, &Fact::Running));
+    let (rises, faults) = (rises(&feeds, &running), faults(entries, &feeds, period));
     let counted = union(
         rises
             .iter()
-            .filter(|rise| rise.which == 0)
+            .filter(|rise| rise.which == 0 && rise.was_capturing)
             .map(|rise| rise.span)
             .collect(),
     );
@@ -319,6 +359,44 @@ mod tests {
     }
 
     #[test]
+    fn a_time_when_the_collector_was_not_capturing_has_no_count_of_drops() {
+        // A live feed has new rings after a reload. A published one can look the same as before.
+        for began_ms in [1, 0] {
+            let mut entries = [
+                seen((0, 10), 0, None, [0, 0]),
+                seen((20, 30), began_ms, None, [0, 0]),
+            ]
+            .concat();
+            entries[0].to_ms = 20;
+            assert_eq!(
+                brief(&entries, (0, 30)),
+                [((10, 20), vec![Cause::NoFeed], None)]
+            );
+        }
+        let starting = seen((10, 20), 2, None, [0, 0]);
+        assert_eq!(
+            brief(&starting, (5, 20)),
+            [((5, 10), vec![Cause::NotRunning], None)]
+        );
+    }
+
+    #[test]
+    fn time_that_the_clock_has_skipped_is_not_blamed_on_the_daemon() {
+        let mut entries = [(0, 10), (20, 30)]
+            .map(|span| seen(span, 0, None, [0, 0]))
+            .concat();
+        entries.push(Entry {
+            from_ms: 10,
+            to_ms: 20,
+            fact: Fact::Skipped,
+        });
+        assert_eq!(
+            brief(&entries, (0, 30)),
+            [((10, 20), vec![Cause::ClockSet], Some(0))]
+        );
+    }
+
+    #[test]
     fn entries_from_before_the_clock_was_set_back_hide_no_outage() {
         let entries = [(0, 30), (20, 22), (26, 40)]
             .map(|span| seen(span, 0, None, [0, 0]))
@@ -339,7 +417,7 @@ mod tests {
             steps in prop::collection::vec((0..3u8, 1..5u64, 0..4u64), 0..30),
         ) {
             let (mut entries, mut clean, mut drops) = (Vec::new(), Vec::new(), 0);
-            for (kind, length, more) in steps.into_iter().chain([(0, 1, 0)]) {
+            for (kind, length, more) in [(0, 1, 0)].into_iter().chain(steps).chain([(0, 1, 0)]) {
                 let span = (clean.len() as u64, clean.len() as u64 + length);
                 let after = drops + if kind == 0 { 0 } else { more };
                 if kind < 2 {

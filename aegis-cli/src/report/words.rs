@@ -54,7 +54,7 @@ pub fn summary(collector: &Collector) -> String {
 fn cause(cause: Cause) -> &'static str {
     match cause {
         Cause::NotRunning => "Aegis was not running, or has no record",
-        Cause::NoFeed => "the collector was not running, or not yet found",
+        Cause::NoFeed => "the collector was not capturing, or not yet found",
         Cause::Observing => "Aegis only observed",
         Cause::Off => "Aegis was switched off",
         Cause::Detached => "nothing was attached",
@@ -65,7 +65,7 @@ fn cause(cause: Cause) -> &'static str {
         Cause::OtherDrops => "it dropped events for its own reasons",
         Cause::Missed => "the kernel skipped its probes",
         Cause::Uncounted => "its drops cannot be read",
-        Cause::ClockSet => "the clock was set back over this time",
+        Cause::ClockSet => "the clock was set, or the host slept",
         Cause::Unknown => "a cause that this release does not know",
     }
 }

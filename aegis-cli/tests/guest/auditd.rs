@@ -3,7 +3,8 @@
 use std::fs;
 use std::process::Command;
 
-use aegis_rig::{Child, Daemon, NOBODY, wait_for};
+use aegis_feed::status::Status;
+use aegis_rig::{Child, Daemon, Flood, NOBODY, wait_for};
 
 use crate::common::*;
 use crate::logged::*;
@@ -110,7 +111,7 @@ fn an_auditd_that_starts_later_is_found_and_its_feed_follows_its_limit_and_its_e
     let daemon = Daemon::start().unwrap();
     let auditd = Auditd::start();
     let has_bytes = |bytes: u64| {
-        let check = |status: &aegis_feed::status::Status| matches!(&status.feeds[..], [one] if one.ring_bytes == bytes);
+        let check = |status: &Status| matches!(&status.feeds[..], [one] if one.ring_bytes == bytes);
         daemon.status_when("the backlog's size", check).unwrap();
     };
     has_bytes(8192 * 256);
@@ -124,6 +125,42 @@ fn an_auditd_that_starts_later_is_found_and_its_feed_follows_its_limit_and_its_e
         })
         .unwrap();
     daemon.stop().unwrap();
+}
+
+#[test]
+fn records_that_a_rate_limit_loses_are_not_a_full_ring_even_after_a_reset() {
+    let (auditd, daemon) = (Auditd::start(), Daemon::start().unwrap());
+    let has_counts = |drops: u64, other: u64| {
+        let check = |status: &Status| matches!(&status.feeds[..], [one] if (one.drops, one.other_drops) == (Some(drops), Some(other)));
+        daemon.status_when("the kernel's count", check).unwrap();
+    };
+    let before = auditd.drops();
+    has_counts(before, 0);
+    let (began_ms, flood) = (aegis_daemon::record::now_ms(), Flood::of_processes(1, 300));
+    let lose = || {
+        auditctl("-r 10");
+        flood.start().unwrap().finish().unwrap();
+        auditctl("-r 0");
+        auditd.drops()
+    };
+    let first = lose() - before;
+    has_counts(before, first);
+    // It reports the count that it has cleared as a failure.
+    command_of(["auditctl", "--reset-lost"]).output().unwrap();
+    has_counts(0, 0);
+    let second = lose();
+    has_counts(0, second);
+    assert!(first > 0 && second > 0);
+
+    let (_, report) = report_since(began_ms, "auditd");
+    let gaps = report["collectors"][0]["gaps"].as_array().unwrap();
+    let total = |name: &str| gaps.iter().flat_map(|gap| gap[name].as_u64()).sum::<u64>();
+    assert_eq!(
+        (total("drops"), total("other_drops")),
+        (0, first + second),
+        "{report:#}"
+    );
+    assert!(!daemon.stop().unwrap().contains("a ring is full"));
 }
 
 #[test]

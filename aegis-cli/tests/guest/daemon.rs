@@ -72,6 +72,20 @@ fn status_succeeds_only_while_a_collector_is_protected() {
 }
 
 #[test]
+fn status_fails_under_a_policy_with_no_guard_and_all_of_that_time_is_unprotected() {
+    let collector = Collector::standin(&[]).unwrap();
+    let daemon = Daemon::with_policy("paper", &collector).unwrap();
+    assert_eq!(aegis(&["status"]).output().unwrap().status.code(), Some(1));
+    let before = daemon.status().unwrap();
+    let status = daemon
+        .status_when("time to pass", |it| it.uptime_s > before.uptime_s + 3.0)
+        .unwrap();
+    assert!(status.attached && !status.protected);
+    assert!(status.unprotected_s > before.unprotected_s + 2.0);
+    assert!(!daemon.stop().unwrap().contains("protecting"));
+}
+
+#[test]
 fn a_bad_config_is_refused_before_anything_attaches() {
     let attachments = || fs::read_to_string("/sys/kernel/sched_ext/enable_seq").unwrap();
     let before = attachments();

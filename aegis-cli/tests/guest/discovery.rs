@@ -66,6 +66,28 @@ fn a_process_that_holds_a_collectors_maps_and_name_is_not_its_consumer() {
 }
 
 #[test]
+fn a_collector_with_no_capability_in_effect_is_found() {
+    let collector = Collector::standin(&["--drops-capabilities"]).unwrap();
+    let status = std::fs::read_to_string(format!("/proc/{}/status", collector.pid)).unwrap();
+    assert!(status.contains("CapEff:\t0000000000000000"));
+    let daemon = Daemon::beside(&collector).unwrap();
+    assert!(daemon.status().unwrap().protected);
+}
+
+#[test]
+fn every_drop_counter_of_a_collector_counts_once() {
+    let collector = Collector::standin(&["--rejects"]).unwrap();
+    quick_flood(&collector);
+    collector.drain().unwrap();
+    let daemon = Daemon::beside(&collector).unwrap();
+    let feed = || daemon.status().unwrap().feeds.remove(0);
+    let before = feed();
+    assert!(before.drops > Some(1000) && before.other_drops < Some(1000));
+    (0..1000).for_each(|_| _ = nix::unistd::getppid());
+    assert_eq!(feed().other_drops, before.other_drops.map(|it| it + 1000));
+}
+
+#[test]
 fn with_discovery_off_only_a_collector_that_registers_is_protected() {
     let _ignored = Collector::standin(&[]).unwrap();
     let daemon = Daemon::with_flags(&["--no-discover"]).unwrap();

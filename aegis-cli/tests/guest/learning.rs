@@ -50,7 +50,8 @@ fn models_swap_in_a_flood_with_no_loss_and_a_bad_one_is_refused_by_name() {
     daemon.stop().unwrap();
 
     // A restart finds the stored models, and passes over one that has gone bad.
-    fs::copy("/tmp/cut.model", STORED_MODEL).unwrap();
+    aegis_daemon::storage::write_atomically(STORED_MODEL.as_ref(), &kept[..kept.len() / 2])
+        .unwrap();
     let daemon = Daemon::beside(&collector).unwrap();
     assert_eq!(
         daemon.status().unwrap().feeds[0].model.as_deref(),

@@ -33,6 +33,7 @@ mod paper;
 mod plugin;
 mod plugin_floods;
 mod priority;
+mod privileges;
 mod producers;
 mod queues;
 mod real_eaudit;

@@ -113,6 +113,23 @@ fn switching_off_for_less_than_a_tick_is_a_gap_and_a_period_that_has_not_ended_i
 }
 
 #[test]
+fn a_step_of_the_clock_is_shown_as_that() {
+    let collector = Collector::standin(&[]).unwrap();
+    let daemon = Daemon::beside(&collector).unwrap();
+    let (name, began_ms) = (daemon.status().unwrap().feeds.remove(0).name, now_ms());
+    shell("date -s '1 hour'");
+    let (code, json) = report_since(began_ms, &name);
+    daemon.stop().unwrap();
+    shell("date -s '1 hour ago' && rm -r /var/lib/aegis/record");
+    let gaps = &json["collectors"][0]["gaps"];
+    assert_eq!(
+        (code, &gaps[0]["causes"], &gaps[1]),
+        (3, &["clock_set"].into(), &serde_json::Value::Null),
+        "{json:#}"
+    );
+}
+
+#[test]
 fn a_process_named_with_quotes_markup_and_escape_codes_stays_text_in_every_output() {
     let collector = Collector::standin(&[]).unwrap();
     let daemon = Daemon::with_flags(&["--metrics=127.0.0.1:9464", "--log-format=json"]).unwrap();

@@ -29,7 +29,7 @@ pub struct Keys {
     slice: Option<Time<500, 50_000>>,
     turn: Option<Time<50, 20_000>>,
     primary_bound: Option<Time<100, 1_000_000>>,
-    /// The kernel's watchdog ejects a scheduler at 30 s.
+    /// The kernel's watchdog ejects a scheduler at 30 s, and a crowd adds to this: `bpf/sched/watchdog.h`.
     max_wait: Option<Time<200_000, 10_000_000>>,
     stall_timeout: Option<Time<200_000, 60_000_000>>,
     on_stall: Option<Checked<OnStall>>,

@@ -34,15 +34,15 @@ use crate::programs::Programs;
 use crate::record::RecordWriter;
 use crate::server::{ClientId, Server};
 use crate::waits::Waits;
-use crate::{Adapters, Configure, cgroups, doctor};
+use crate::{Adapters, Configure, cgroups, doctor, models, switch, trust};
 pub use signals::Stop;
 use signals::{Signal, Signals};
 
 /// How often counts, marks and health are brought up to date. The guard does not wait for it.
 const TICK: Duration = Duration::from_millis(250);
 
-/// How often systemd's watchdog is fed, and the critical cgroups are looked up: a service that
-/// restarts gets a new one.
+/// How often systemd's watchdog is fed, the CPUs are counted, and the critical cgroups are looked up:
+/// a service that restarts gets a new one.
 const SLOW_TICK: Duration = Duration::from_secs(1);
 
 /// How long a daemon that was started on demand waits for its first client.
@@ -115,6 +115,10 @@ impl Daemon {
             priority::raise_daemon();
         }
         cgroups::enter_host_namespace();
+        let kept = models::stored_paths().unwrap_or_default();
+        if let Err(error) = trust::require_marks(kept.into_iter().chain([switch::PATH.into()])) {
+            warn!("root with no capabilities can switch Aegis off by its file: {error:#}");
+        }
         let handover = Handover::begin()?;
         // Any of them may be behind, and loading takes a while.
         let mut priorities = Priorities::start();
@@ -301,9 +305,11 @@ impl Daemon {
                 // If systemd cannot be told, it restarts the daemon, which is all that could be done.
                 let _ = sd_notify::notify(&[sd_notify::NotifyState::Watchdog]);
             }
-            self.programs
-                .guard
-                .set_critical_cgroups(cgroups::ids(&self.config.critical_cgroups))?;
+            self.attachment.warn_of_ignored_switch();
+            let guard = &mut self.programs.guard;
+            // After a failure, the last count serves.
+            let _ = guard.count_cpus();
+            guard.set_critical_cgroups(cgroups::ids(&self.config.critical_cgroups))?;
         }
         Ok(())
     }
@@ -312,6 +318,9 @@ impl Daemon {
         self.attachment.keep(&mut self.programs);
         for slot in self.feeds.closed() {
             self.remove_feed(slot, "it has closed its capture");
+        }
+        if self.handover.has_lapsed() {
+            self.feeds.note_detachment();
         }
         self.feeds.refresh(&mut self.programs);
         self.gap.touch(!self.feeds.is_unused());

@@ -18,7 +18,7 @@ impl Daemon {
             Heard::Nothing => return,
             Heard::Closed => return self.hang_up(client),
             Heard::Invalid(error) => Err(error),
-            Heard::Request(request, fds) => self.answer(client, request, fds),
+            Heard::Request(request, fds) => self.answer(client, *request, fds),
         };
         self.set_holding();
         if self.server.reply(client, reply).is_err() {
@@ -45,6 +45,12 @@ impl Daemon {
         request: Request,
         fds: Vec<OwnedFd>,
     ) -> Result<(Reply, Option<OwnedFd>)> {
+        if !matches!(
+            request,
+            Request::Status | Request::Activity | Request::Register { .. }
+        ) {
+            self.server.ensure_admin(client)?;
+        }
         let (programs, feeds) = (&mut self.programs, &self.feeds);
         let reply = match request {
             Request::Register {

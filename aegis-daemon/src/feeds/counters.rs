@@ -1,5 +1,6 @@
 //! Copies a collector's own counts into its feed.
 
+use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -10,14 +11,13 @@ use aegis_guard::{EventCounts, Rings};
 use anyhow::{Context, Result, ensure};
 use libbpf_rs::{MapCore, MapFlags, MapHandle, MapType};
 
-use super::map_btf::field_bytes;
+use super::map_btf::member_bytes;
 
-/// Where a count is: in one entry or in each CPU's, as the sum of the numbers between two offsets.
-#[derive(Clone, Copy)]
+/// Where a count is: in one entry or in each CPU's, as the sum of the numbers in some of its bytes.
 struct Place {
     index: Option<u32>,
-    offset: usize,
-    end: usize,
+    /// There is at least one.
+    parts: Vec<Range<usize>>,
 }
 
 /// A collector's array of counts.
@@ -44,19 +44,19 @@ impl CounterMap {
             let Some(counter) = counter else {
                 return Ok(None);
             };
-            let (offset, end) = match &counter.field {
-                // Some releases of a collector lack a count that others have.
-                Some(field) => match field_bytes(fd, field) {
-                    Some(bytes) if !bytes.is_empty() && bytes.len() % 8 == 0 => {
-                        (bytes.start, bytes.end)
-                    }
-                    _ => return Ok(None),
-                },
-                None => (counter.offset as usize, counter.offset as usize + 8),
+            let offset = counter.offset as usize;
+            let parts = match counter.field {
+                Some(_) => member_bytes(fd, |name| counter.has_member(name)).unwrap_or_default(),
+                None => Vec::from_iter(Some(offset..offset + 8)),
             };
+            // Some releases of a collector lack a count that others have.
+            let is_numbers = |part: &Range<usize>| !part.is_empty() && part.len().is_multiple_of(8);
+            if parts.is_empty() || !parts.iter().all(is_numbers) {
+                return Ok(None);
+            }
             let (size, entries) = (info.value_size as usize, info.max_entries);
             ensure!(
-                end <= size,
+                parts.iter().all(|part| part.end <= size),
                 "offset {offset} is outside an entry of {size} bytes"
             );
             let index = counter.index;
@@ -64,7 +64,7 @@ impl CounterMap {
                 index.unwrap_or(0) < entries,
                 "an index is outside its {entries} entries"
             );
-            Ok(Some(Place { index, offset, end }))
+            Ok(Some(Place { index, parts }))
         };
         let places = [
             place(&counters.events)?,
@@ -77,11 +77,12 @@ impl CounterMap {
     /// Where the collector counts each CPU's events, if it does.
     pub fn event_counts(&self, rings: &Rings) -> Option<EventCounts<'_>> {
         let place = self.places[0]
+            .as_ref()
             .filter(|place| place.index.is_none() && self.map.map_type() == MapType::Array)?;
         let last_cpu = rings.ring_of_cpu.iter().rposition(Option::is_some)?;
         (last_cpu < self.map.max_entries() as usize).then_some(EventCounts {
             array: self.map.as_fd(),
-            offset: place.offset,
+            offset: place.parts[0].start,
         })
     }
 
@@ -111,19 +112,20 @@ impl CounterMap {
             .collect::<Result<Vec<_>>>()?;
 
         for (which, place) in self.places.iter().enumerate() {
-            let Some(Place { index, offset, end }) = *place else {
+            let Some(Place { index, parts }) = place else {
                 continue;
             };
             let count = |copies: &[Vec<u8>]| {
-                let numbers = copies
-                    .iter()
-                    .flat_map(|copy| copy[offset..end].as_chunks().0);
+                let numbers = copies.iter().flat_map(|copy| {
+                    let parts = parts.iter();
+                    parts.flat_map(|part| copy[part.clone()].as_chunks().0)
+                });
                 numbers.fold(0u64, |sum, &bytes| {
                     sum.saturating_add(u64::from_ne_bytes(bytes))
                 })
             };
             let mut totals = vec![0u64; rings.capacities_bytes.len()];
-            if let Some(index) = index {
+            if let Some(index) = *index {
                 totals[0] = count(&self.entry(index)?);
             } else {
                 for (cpu, entry) in entries.iter().enumerate() {

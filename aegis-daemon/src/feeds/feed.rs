@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use aegis_feed::format::KIND_LIVE;
-use aegis_feed::status::{FeedStatus, Health};
+use aegis_feed::status::{FeedStatus, Health, rise};
 use aegis_guard::{FeedState, Rings};
 use tracing::{info, warn};
 
@@ -20,6 +20,8 @@ use crate::record::Epoch;
 
 /// A feed is not healthy for this long after a drop.
 const DROP_MEMORY: Duration = Duration::from_secs(1);
+/// The same, while a flood that has got past the guard goes on. Its drops come in bursts, with pauses between them.
+const FLOOD_DROP_MEMORY: Duration = Duration::from_secs(10);
 /// A drain is too slow once it has been for this long. At a flood's start, the consumer has yet to be raised.
 const SLOW_DRAIN_PATIENCE: Duration = Duration::from_secs(2);
 
@@ -50,6 +52,8 @@ pub struct History {
     drops_before_feed: Option<u64>,
     drops: Option<u64>,
     dropped_at: Option<Instant>,
+    /// Whether it has been dropping ever since it was last healthy, so that no other fault explains it.
+    has_guard_failed: bool,
     /// Whether the latest loss was in its probes, and not in a ring.
     has_missed: bool,
     largest_need_bytes: Option<u64>,
@@ -67,6 +71,22 @@ impl History {
             health: Health::Healthy,
             ..Self::default()
         }
+    }
+
+    /// Takes in what the guard says of it now. Returns its health before that.
+    fn follow(&mut self, health: Health, is_behind: bool, now: Instant) -> Health {
+        let memory = match self.has_guard_failed && is_behind {
+            true => FLOOD_DROP_MEMORY,
+            false => DROP_MEMORY,
+        };
+        self.dropped_at.take_if(|at| now - *at >= memory);
+        let health = match health {
+            Health::Healthy if self.dropped_at.is_some() => Health::Dropping,
+            health => health,
+        };
+        self.has_guard_failed =
+            health == Health::Dropping && (self.has_guard_failed || self.health == Health::Healthy);
+        std::mem::replace(&mut self.health, health)
     }
 }
 
@@ -109,20 +129,15 @@ impl Feed {
         self.warn_if_undersized();
         self.compare_drain(programs.is_scheduling());
 
-        let is_dropping = self
-            .history
-            .dropped_at
-            .is_some_and(|at| at.elapsed() < DROP_MEMORY);
         let health = match state.health {
             _ if !programs.is_enforcing() => Health::Detached,
             // A stall that began and ended between two looks is still reported.
             Health::Healthy if state.stalls != earlier.stalls => Health::Stalled,
-            Health::Healthy if is_dropping => Health::Dropping,
             health => health,
         };
-        let before = std::mem::replace(&mut self.history.health, health);
-        if health != before {
-            self.announce(before, on_stall);
+        let before = self.history.follow(health, state.is_behind, Instant::now());
+        if self.history.health != before {
+            self.announce(before, programs.is_guarding(), on_stall);
         }
     }
 
@@ -137,7 +152,7 @@ impl Feed {
         let [_, drops, _] = counters::totals(self.pinned.rings());
         let history = &mut self.history;
         let has_dropped = match drops {
-            Some(_) => history.drops.is_some() && drops > history.drops,
+            Some(drops) => history.drops.is_some_and(|before| rise(before, drops) > 0),
             // With no count to say otherwise, a ring that was all but full has dropped events.
             None => was_nearly_full,
         };
@@ -145,6 +160,9 @@ impl Feed {
         if has_dropped || has_missed {
             history.has_missed = !has_dropped;
             history.dropped_at = Some(Instant::now());
+        }
+        if drops.is_some() && drops < history.drops {
+            history.drops_before_feed = Some(0);
         }
         history.drops = drops;
         history.drops_before_feed = history.drops_before_feed.or(drops);
@@ -184,8 +202,9 @@ impl Feed {
         }
     }
 
-    fn announce(&self, before: Health, on_stall: OnStall) {
+    fn announce(&self, before: Health, is_guarded: bool, on_stall: OnStall) {
         match (self.history.health, on_stall) {
+            (Health::Healthy, _) if !is_guarded => info!("{self} is paced again, with no guard"),
             (Health::Healthy, _) => info!("{self} is protected again"),
             (Health::Stalled, OnStall::Release) => warn!(
                 "{self} has stalled: producers run free, and events may be lost, until it drains again"
@@ -234,6 +253,42 @@ impl Feed {
             red_mark: marks.red(),
             model: None,
             pin: self.pinned.path.display().to_string(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// For how many seconds after a drop a feed is not healthy, if its consumer is behind for so many.
+    fn seconds_to_recover(health_before: Health, behind_s: u64) -> u64 {
+        let began = Instant::now();
+        let mut history = History {
+            health: health_before,
+            dropped_at: Some(began),
+            ..History::default()
+        };
+        let has_recovered = |&second: &u64| {
+            let now = began + Duration::from_secs(second);
+            history.follow(Health::Healthy, second < behind_s, now);
+            history.health == Health::Healthy
+        };
+        (0..).find(has_recovered).unwrap()
+    }
+
+    #[test]
+    fn a_pause_in_the_drops_of_a_flood_that_goes_on_is_not_protection() {
+        assert_eq!(
+            [0, 4, 60].map(|behind_s| seconds_to_recover(Health::Healthy, behind_s)),
+            [1, 4, 10]
+        );
+    }
+
+    #[test]
+    fn the_last_drops_of_another_fault_are_forgotten_in_a_second() {
+        for fault in [Health::Stalled, Health::Detached] {
+            assert_eq!(seconds_to_recover(fault, 60), 1);
         }
     }
 }

@@ -1,12 +1,13 @@
 //! Reads the layout of a map's value from the BTF that the kernel keeps with it.
 
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io::Write;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::ptr::NonNull;
 
-use libbpf_rs::btf::types::{MemberAttr, Struct};
+use libbpf_rs::btf::types::{MemberAttr, Struct, StructMember};
 use libbpf_rs::btf::{Btf, BtfType};
 use libbpf_rs::{AsRawLibbpf, MapInfo, libbpf_sys};
 use nix::sys::memfd::{MFdFlags, memfd_create};
@@ -25,8 +26,11 @@ fn raw_btf(id: u32) -> Option<Vec<u8>> {
     }
 }
 
-/// Which bytes of the map's value are a member's.
-pub fn field_bytes(map: BorrowedFd<'_>, field: &str) -> Option<Range<usize>> {
+/// Which bytes of the map's value each of some members has. `None` if any of them cannot be told.
+pub fn member_bytes(
+    map: BorrowedFd<'_>,
+    is_wanted: impl Fn(&str) -> bool,
+) -> Option<Vec<Range<usize>>> {
     let info = MapInfo::new(map).ok()?.info;
     // libbpf-rs opens a program's BTF by id, but any other only from a file.
     let mut file = File::from(memfd_create("btf", MFdFlags::MFD_CLOEXEC).ok()?);
@@ -35,8 +39,12 @@ pub fn field_bytes(map: BorrowedFd<'_>, field: &str) -> Option<Range<usize>> {
 
     let value: BtfType = btf.type_by_id(info.btf_value_type_id.into())?;
     let value = Struct::try_from(value.skip_mods_and_typedefs()).ok()?;
-    let mut members = value.iter();
-    let member = members.find(|member| member.name.is_some_and(|name| name == field))?;
+    let members = value.iter();
+    let wanted = members.filter(|it| it.name.and_then(OsStr::to_str).is_some_and(&is_wanted));
+    wanted.map(|member| bytes_of(&btf, &member)).collect()
+}
+
+fn bytes_of(btf: &Btf<'_>, member: &StructMember<'_>) -> Option<Range<usize>> {
     let MemberAttr::Normal { offset } = member.attr else {
         return None;
     };

@@ -66,6 +66,8 @@ pub struct Feeds {
     pub on_stall: OnStall,
     unprotected: Duration,
     counted_at: Instant,
+    /// Whether there was a collector then, and every one was protected.
+    was_protected: bool,
     // Declared last, so that the feeds unpin themselves first.
     _pins: PinDir,
 }
@@ -78,6 +80,7 @@ impl Feeds {
             on_stall,
             unprotected: Duration::ZERO,
             counted_at: Instant::now(),
+            was_protected: false,
             _pins: PinDir::create()?,
         })
     }
@@ -145,26 +148,27 @@ impl Feeds {
             self.release(&mut programs.guard, slot, &feed);
             return Err(error);
         }
-        self.count_unprotected();
         let (count, kib) = (
             feed.pinned.rings().len(),
             feed.rings.smallest_bytes() / 1024,
         );
-        let verb = match programs.is_enforcing() {
+        let verb = match programs.is_guarding() {
             true => "protecting",
             false if programs.only_observes => "observing",
+            false if programs.is_enforcing() => "pacing, with no guard,",
             false => "not yet protecting",
         };
         info!("{verb} {feed}: {count} x {kib} KiB");
         let state = programs.guard.refresh_feed(slot);
         feed.refresh(state, programs, self.on_stall);
         self.by_slot.insert(slot, feed);
+        self.count_unprotected(programs);
         Ok(slot)
     }
 
     /// Stops protecting a collector, and lets go of all that was its. Returns what kept it.
     pub fn remove(&mut self, programs: &mut Programs, slot: usize, why: &str) -> Option<Origin> {
-        self.count_unprotected();
+        self.count_unprotected(programs);
         let feed = self.by_slot.remove(&slot)?;
         self.release(&mut programs.guard, slot, &feed);
         let verb = if programs.only_observes {
@@ -225,7 +229,7 @@ impl Feeds {
         for consumer in self.reloading.expire() {
             self.give_roles(&mut programs.guard, [consumer.as_fd()]);
         }
-        self.count_unprotected();
+        self.count_unprotected(programs);
     }
 
     /// The processes that the drain of a backlog depends on.
@@ -246,16 +250,25 @@ impl Feeds {
         firsts.filter(|&is_first| is_first).count() > 0
     }
 
-    /// Counts the time since the last call, unless there is a collector and every one is healthy.
-    fn count_unprotected(&mut self) {
+    /// Counts the time since the last call, unless all was well both then and now. That time can be long:
+    /// to attach on a saturated host takes many seconds.
+    fn count_unprotected(&mut self, programs: &Programs) {
         let since = std::mem::replace(&mut self.counted_at, Instant::now());
         let mut feeds = self.by_slot.values();
-        if feeds.len() == 0 || feeds.any(|feed| feed.history.health != Health::Healthy) {
+        let is_protected = programs.is_guarding()
+            && feeds.len() > 0
+            && feeds.all(|feed| feed.history.health == Health::Healthy);
+        if !(std::mem::replace(&mut self.was_protected, is_protected) && is_protected) {
             self.unprotected += self.counted_at - since;
         }
     }
 
-    /// The time with no feed, or with one that was not healthy.
+    /// Since the last refresh, there has been a time with nothing in force.
+    pub fn note_detachment(&mut self) {
+        self.was_protected = false;
+    }
+
+    /// The time with no feed, or with one that was not protected.
     pub fn unprotected(&self) -> Duration {
         self.unprotected
     }

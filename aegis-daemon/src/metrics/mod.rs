@@ -67,6 +67,9 @@ fn answer(path: &str, look: Option<&Look>) -> Response {
             Err(error) => ("500 Internal Server Error", format!("{error}\n")),
         },
         "/healthz" => ("200 OK", "running\n".into()),
+        "/readyz" if status.attached && status.is_unguarded() => {
+            (UNAVAILABLE, "the paper policy has no guard\n".into())
+        }
         "/readyz" if status.attached => ("200 OK", "attached\n".into()),
         "/readyz" if status.brake.on => ("200 OK", format!("the brake protects alone: {why}\n")),
         "/readyz" if status.observing => ("200 OK", format!("only observing: {why}\n")),
@@ -141,7 +144,12 @@ mod tests {
             codes(Duration::ZERO, Status::default()),
             ["200", "200", "503"]
         );
-        assert_eq!(codes(STALE_TIME, attached), ["503"; 3]);
+        assert_eq!(codes(STALE_TIME, attached.clone()), ["503"; 3]);
+        let paper = Status {
+            policy: Some("paper".into()),
+            ..attached
+        };
+        assert_eq!(codes(Duration::ZERO, paper), ["200", "200", "503"]);
         let mut braking = Status::default();
         braking.brake.on = true;
         assert_eq!(codes(Duration::ZERO, braking), ["200"; 3]);

@@ -129,12 +129,15 @@ impl Page {
         )
     }
 
-    fn add_feeds(&self, feeds: &[FeedStatus]) -> Result<()> {
+    fn add_feeds(&self, status: &Status) -> Result<()> {
         type Read = fn(&FeedStatus) -> Option<f64>;
+        let is_protected: Read = match status.is_unguarded() {
+            true => |_| Some(0.0),
+            false => |feed| Some((feed.health == Health::Healthy).into()),
+        };
+        let feeds = &status.feeds;
         let all: [(&str, &str, Read); 9] = [
-            ("protected", "Whether its feed is healthy.", |feed| {
-                Some((feed.health == Health::Healthy).into())
-            }),
+            ("protected", "Whether it is protected.", is_protected),
             (
                 "events_total",
                 "Its own count of events, dropped ones included.",
@@ -196,7 +199,7 @@ impl Page {
 pub fn render(status: &Status, activity: &Activity) -> Result<String> {
     let page = Page(Registry::new());
     page.add_host(status)?;
-    page.add_feeds(&status.feeds)?;
+    page.add_feeds(status)?;
     let cgroups = || {
         activity
             .cgroups

@@ -4,7 +4,7 @@
 
 use aegis_feed::status::{FeedStatus, FloodStatus, Health, Producer, Status};
 
-use super::{Cause, Entry, Epoch, Fact, FeedFact, FloodFact, Losses};
+use super::{Cause, Entry, Epoch, Fact, FeedFact, FloodFact, Losses, has_fallen, lost_between};
 
 /// An entry ends, and so is synced, after this long at most. That is what a power cut can take.
 const LONGEST_ENTRY_MS: u64 = 5 * 60 * 1000;
@@ -54,9 +54,8 @@ fn fault_of(status: &Status, feed: &FeedStatus) -> Option<Cause> {
 
 fn loss_between(before: Losses, after: Losses) -> Option<Cause> {
     let causes = [Cause::RingFull, Cause::OtherDrops, Cause::Missed];
-    (0..3)
-        .find(|&which| before[which].is_some() && after[which] > before[which])
-        .map(|which| causes[which])
+    let mut lost = lost_between(before, after).into_iter().zip(causes);
+    lost.find_map(|(count, cause)| (count > Some(0)).then_some(cause))
 }
 
 impl Open {
@@ -80,7 +79,10 @@ impl Open {
             Some(_) => age_ms >= LONGEST_LOSS_MS,
             None => loss.is_some() || age_ms >= LONGEST_ENTRY_MS,
         };
-        let ended = (is_over || cause != self.fact.cause).then(|| self.until(then_ms));
+        // An entry has only two readings, so a count that starts again needs one to itself.
+        let is_reset = has_fallen(self.fact.last, losses_of(feed))
+            || has_fallen(self.fact.first, self.fact.last);
+        let ended = (is_over || is_reset || cause != self.fact.cause).then(|| self.until(then_ms));
         if ended.is_some() {
             (self.from_ms, self.fact.cause, self.fact.first) = (then_ms, cause, self.fact.last);
         }
@@ -198,6 +200,18 @@ impl EntryBuilder {
             .collect()
     }
 
+    /// For a clock that has been set to this time since the last look.
+    pub fn step_to(&mut self, now_ms: u64) {
+        let looked_ms = self.run.map(|(_, then_ms)| then_ms);
+        self.end();
+        let skipped = looked_ms.filter(|&from_ms| from_ms < now_ms);
+        self.ended.extend(skipped.map(|from_ms| Entry {
+            from_ms,
+            to_ms: now_ms,
+            fact: Fact::Skipped,
+        }));
+    }
+
     /// Ends every entry at the last look.
     pub fn end(&mut self) {
         self.ended.extend(self.current());
@@ -235,7 +249,7 @@ mod tests {
                 entry.from_ms / 1000,
                 entry.to_ms / 1000,
                 feed.cause,
-                feed.last[0]? - feed.first[0]?,
+                lost_between(feed.first, feed.last)[0]?,
             )),
             _ => None,
         };
@@ -260,6 +274,29 @@ mod tests {
                 (3, 4, None, 0)
             ]
         );
+    }
+
+    #[test]
+    fn a_count_that_is_reset_hides_no_drop_on_either_side() {
+        let looks = [10, 500, 1000, 20, 600, 600].map(|drops| (Health::Healthy, drops));
+        let entries = entries(&looks);
+        let lossy = entries.iter().filter(|entry| entry.3 > 0);
+        assert!(lossy.clone().all(|entry| entry.2 == Some(Cause::RingFull)));
+        assert_eq!(lossy.map(|entry| entry.3).sum::<u64>(), 990 + 600);
+    }
+
+    #[test]
+    fn only_a_step_forward_skips_any_time() {
+        for (now_ms, skipped) in [(9000, vec![(5000, 9000)]), (1000, vec![])] {
+            let mut builder = EntryBuilder::default();
+            builder.look(5000, &Status::default(), &[]);
+            builder.step_to(now_ms);
+            let steps = builder.ended.iter().filter(|it| it.fact == Fact::Skipped);
+            assert_eq!(
+                Vec::from_iter(steps.map(|it| (it.from_ms, it.to_ms))),
+                skipped
+            );
+        }
     }
 
     #[test]

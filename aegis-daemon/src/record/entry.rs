@@ -4,6 +4,8 @@ use aegis_feed::status::Producer;
 use aegis_feed::text::printable_json;
 use serde::{Deserialize, Serialize};
 
+use super::Losses;
+
 const VERSION: &str = "1";
 
 /// Something that was so for a time.
@@ -28,6 +30,8 @@ pub enum Fact {
     Feed(FeedFact),
     /// Tasks flooded.
     Flood(FloodFact),
+    /// The clock skipped this time while a daemon ran: it was set forward, or the host slept.
+    Skipped,
 }
 
 /// How it was with a collector.
@@ -55,9 +59,6 @@ pub struct Epoch {
     /// The earliest that the counting can have begun.
     pub began_ms: u64,
 }
-
-/// A feed's `drops`, `other_drops` and `recursion_misses`, each `None` if it is unknown.
-pub type Losses = [Option<u64>; 3];
 
 /// A flood.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -96,7 +97,7 @@ pub enum Cause {
     Missed,
     /// Its drops cannot be read.
     Uncounted,
-    /// The clock was set back, so entries from two times cover it.
+    /// The clock has skipped it, or was set back, so that entries from two times cover it.
     ClockSet,
     /// A cause from a later release.
     #[serde(other)]

@@ -5,12 +5,14 @@
 
 mod builder;
 mod entry;
+mod losses;
 mod store;
 mod writer;
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-pub use entry::{Cause, Entry, Epoch, Fact, FeedFact, FloodFact, Losses};
+pub use entry::{Cause, Entry, Epoch, Fact, FeedFact, FloodFact};
+pub use losses::{Losses, has_fallen, lost_between};
 pub use store::{Contents, read};
 pub(crate) use writer::RecordWriter;
 

@@ -90,7 +90,7 @@ impl RecordWriter {
         if std::mem::replace(&mut self.clock_offset_ms, offset_ms).abs_diff(offset_ms)
             >= CLOCK_STEP_MS
         {
-            self.builder.end();
+            self.builder.step_to(now_ms);
         }
         self.builder.look(now_ms, status, epochs);
         if !self.builder.ended.is_empty() || now_ms.abs_diff(self.sent_ms) >= WRITE_PERIOD_MS {

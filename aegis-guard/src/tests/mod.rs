@@ -8,7 +8,7 @@ mod world;
 
 use std::os::fd::AsFd;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use aegis_feed::format::MappedFeed;
 use aegis_feed::status::{Health, Level};
@@ -125,6 +125,51 @@ fn a_stalled_consumer_opens_the_guard_unless_it_is_to_hold() {
             (Health::Healthy, Level::Open)
         );
     }
+}
+
+#[test]
+fn a_consumer_that_takes_a_single_event_has_its_whole_timeout_again() {
+    let mut world = World::new(Settings {
+        stall_timeout: Duration::from_millis(200),
+        ..USUAL
+    });
+    world.shell().write(800);
+    wait_until("a stall", || {
+        world.guard.refresh_feed(SLOT).health == Health::Stalled
+    });
+    let stalls = world.guard.refresh_feed(SLOT).stalls;
+    world.drain(1);
+    wait_until("it to end, and another to begin", || {
+        world.guard.refresh_feed(SLOT).stalls > stalls
+    });
+}
+
+#[test]
+fn the_marks_of_a_shared_ring_follow_the_cpus_that_are_on_line() {
+    let rings = Rings {
+        capacities_bytes: vec![1 << 20],
+        ring_of_cpu: vec![Some(0); 64],
+        ..Rings::default()
+    };
+    let (mut guard, _map) = guard_with_feed(&USUAL, &rings);
+    let needs = [2, 8, 2].map(|count| {
+        guard.set_online_cpus(Vec::from_iter(0..count));
+        guard.refresh_feed(SLOT).marks.needs_ring_bytes
+    });
+    assert_eq!(needs, [None, Some(4 << 20), None]);
+}
+
+#[test]
+fn the_marks_recover_from_one_large_step() {
+    let mut world = World::new(USUAL);
+    let usual = world.guard.refresh_feed(SLOT).marks;
+    crate::shared::store(&mut world.guard.watch(SLOT).largest_step_bytes, 1 << 20);
+    assert!(world.guard.refresh_feed(SLOT).marks.hold() < usual.hold());
+    for _ in 0..4 {
+        world.guard.slots.get_mut(&SLOT).unwrap().halves_step_at = Instant::now();
+        world.guard.refresh_feed(SLOT);
+    }
+    assert_eq!(world.guard.refresh_feed(SLOT).marks, usual);
 }
 
 #[test]

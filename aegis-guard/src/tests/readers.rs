@@ -6,12 +6,13 @@ use std::net::{TcpListener, TcpStream};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::process::{Child, Command, Stdio};
+use std::time::Duration;
 
 use aegis_feed::host::pidfd_of;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::world::{USUAL, World, wait_until};
-use crate::Role;
+use crate::{Role, Settings};
 
 fn become_consumer(world: &mut World) {
     let this = pidfd_of(std::process::id()).unwrap();
@@ -79,6 +80,46 @@ fn a_task_that_a_write_to_a_pipe_or_a_socket_wakes_is_a_reader_if_the_write_is_a
         become_consumer(&mut world);
         wait_until("a reader", || is_reader_after_a_write(&world));
     }
+}
+
+#[test]
+fn a_client_that_a_consumer_answers_is_no_reader_until_the_consumer_waits_for_it() {
+    let mut world = World::new(USUAL);
+    let (accepted, connected) = tcp_pair();
+    let (client, mut server) = (Peer::start(&["cat"], connected), TcpStream::from(accepted));
+    server.set_nodelay(true).unwrap();
+    become_consumer(&mut world);
+    for _ in 0..20 {
+        client.wait_until_asleep();
+        server.write_all(b"ok").unwrap();
+    }
+    assert!(!client.is_reader(&world));
+
+    let (accepted, connected) = tcp_pair();
+    let slow = ["bash", "-c", "while sleep 0.01; do read -rN 1000000; done"];
+    let (client, mut server) = (Peer::start(&slow, connected), TcpStream::from(accepted));
+    wait_until("a reader", || {
+        server.write_all(&vec![b'a'; 1 << 20]).unwrap();
+        client.is_reader(&world)
+    });
+}
+
+#[test]
+fn a_reader_that_floods_waits_and_is_named() {
+    let mut world = World::new(Settings {
+        names_producers: false,
+        ..USUAL
+    });
+    world.guard.lease.renew(Duration::from_secs(60));
+    let mut reader = world.shell();
+    become_consumer(&mut world);
+    wait_until("a reader", || {
+        reader.run(":");
+        world.debt_of(reader.pid()).reader_until_ns > 0
+    });
+    reader.write(700);
+    assert!(world.guard.brake_status().waits > 0);
+    assert_eq!(world.named(), [reader.pid()]);
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use aegis_feed::FeedReport;
-use aegis_feed::status::Producer;
+use aegis_feed::status::{Producer, rise};
 
 use crate::budget::Budget;
 use crate::event::{Event, Kind};
@@ -19,6 +19,8 @@ struct Open {
     duration_s: f64,
     /// The collector's count of events, when the flood was first told and when it last grew longer.
     counts: [(Instant, Option<u64>); 2],
+    /// Its count of drops, when there was last no flood.
+    drops_before: Option<u64>,
 }
 
 /// What has been told.
@@ -29,6 +31,8 @@ pub struct State {
     /// Those that flooded while the budget was spent, the earliest first.
     unnamed: Vec<Producer>,
     budget: Budget,
+    /// The collector's count of drops, when there was last no flood to tell.
+    calm_drops: Option<u64>,
 }
 
 fn about(kind: Kind, producer: &Producer, seen_s_ago: f64) -> Event {
@@ -56,7 +60,8 @@ impl Open {
         let event = about(Kind::FloodEnd, self.named.last()?, 0.0)
             .figure("events_per_s", figures::rate(before, after, last - first))
             .figure("duration_s", Some(format!("{:.1}", self.duration_s)));
-        Some(event.figure("drops", figures.drops))
+        let drops = self.drops_before.zip(figures.drops);
+        Some(event.figure("drops", drops.map(|(before, after)| rise(before, after))))
     }
 
     fn has_named(&self, producer: &Producer) -> bool {
@@ -86,6 +91,20 @@ impl State {
         report: Option<&FeedReport>,
         figures: &Figures,
     ) -> Vec<Event> {
+        let events = self.tell_floods(now, report, figures);
+        // A flood's first drops can come before it is seen, so its count starts at the report before that.
+        if self.open.is_none() && self.floods == figures.floods {
+            self.calm_drops = figures.drops;
+        }
+        events
+    }
+
+    fn tell_floods(
+        &mut self,
+        now: Instant,
+        report: Option<&FeedReport>,
+        figures: &Figures,
+    ) -> Vec<Event> {
         // With no daemon, nobody knows whether a flood goes on. That is told as lost protection.
         let Some((report, flood)) = report.and_then(|it| Some((it, it.status.flood.as_ref()?)))
         else {
@@ -94,8 +113,9 @@ impl State {
         };
         let mut events = Vec::new();
         let untold = figures.floods - self.floods;
-        if untold > 0 {
-            events.extend(self.open.take().and_then(|open| open.end(figures)));
+        if let Some(open) = self.open.take_if(|_| untold > 0) {
+            events.extend(open.end(figures));
+            self.calm_drops = figures.drops;
         }
         let is_new = |open: &Open| flood.ongoing && !open.has_named(&flood.producer);
         let is_due = untold > 0 || self.open.as_ref().is_some_and(is_new);
@@ -108,6 +128,7 @@ impl State {
                 named: Vec::new(),
                 duration_s: flood.duration_s,
                 counts: [(now, report.feed.events); 2],
+                drops_before: self.calm_drops.or(report.feed.drops_before_feed),
             });
             open.named.push(flood.producer.clone());
             open.named

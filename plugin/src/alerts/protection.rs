@@ -39,7 +39,7 @@ impl State {
     ) -> Option<Event> {
         // A stall may have stopped this thread too, and be over by now.
         let has_stalled = std::mem::replace(&mut self.stalls, figures.stalls) != figures.stalls;
-        let state = match answer.map(|report| (report.status.is_enforcing(), report.feed.health)) {
+        let state = match answer.map(|report| (report.status.is_guarding(), report.feed.health)) {
             Ok((true, health)) if has_stalled || health == Health::Stalled => Protection::Stalled,
             Ok((true, Health::Healthy)) => Protection::Protected,
             Ok((true, Health::Dropping)) => Protection::Dropping,

@@ -36,6 +36,7 @@ impl Scene {
         self.report.status.attached = true;
         self.report.feed.health = Health::Healthy;
         (self.report.feed.events, self.report.feed.drops) = (Some(0), Some(0));
+        self.report.feed.drops_before_feed = Some(0);
     }
 
     fn step(&mut self) -> Vec<Event> {
@@ -107,6 +108,30 @@ fn a_flood_is_told_once_with_its_thread_rate_and_cgroup_and_then_its_end() {
         "{ended:?}"
     );
     assert!(scene.step().is_empty());
+}
+
+#[test]
+fn the_end_of_a_flood_has_only_the_drops_of_that_flood() {
+    let mut scene = Scene::new();
+    for (before, after, own) in [(5000, 5000, 0), (6000, 6007, 7), (6007, 3, 3)] {
+        scene.report.feed.drops = Some(before);
+        scene.step();
+        scene.flood("find");
+        scene.report.feed.drops = Some(after);
+        scene.step();
+        scene.calm();
+        let [ended] = &scene.step()[..] else { panic!() };
+        assert!(ended.data.ends_with(&format!(" drops={own}")), "{ended:?}");
+    }
+}
+
+#[test]
+fn a_policy_with_no_guard_is_told_as_no_protection() {
+    let mut scene = Scene::new();
+    scene.report.status.policy = Some("paper".into());
+    let [lost] = &scene.step()[..] else { panic!() };
+    assert!(lost.kind == Unprotected && lost.data.contains("no guard"));
+    assert!(!scene.alerts.figures().is_protected);
 }
 
 #[test]

@@ -14,8 +14,10 @@ char event[MAX_EVENT_BYTES];
 struct counts {
 	u64 n_evts;
 	u64 n_drops_buffer;
-	u64 unrelated;
+	u64 n_drops_buffer_open_exit;
 	u64 n_drops_max_event_size;
+	u64 unrelated;
+	u64 n_drops_of_a_later_release;
 };
 
 struct {
@@ -65,7 +67,10 @@ int BPF_PROG(standin_exit, struct pt_regs *registers)
 	if (!counts || !ring)
 		return 0;
 	if (registers->orig_ax == rejected_call) {
-		counts->n_drops_max_event_size++;
+		if (counts->unrelated++ & 1)
+			counts->n_drops_of_a_later_release++;
+		else
+			counts->n_drops_max_event_size++;
 		return 0;
 	}
 	for (u32 made = 0; made < events_in_call; made++) {
@@ -73,6 +78,7 @@ int BPF_PROG(standin_exit, struct pt_regs *registers)
 		if (!bpf_ringbuf_output(ring, event, min(event_bytes, MAX_EVENT_BYTES), BPF_RB_NO_WAKEUP))
 			continue;
 		counts->n_drops_buffer++;
+		counts->n_drops_buffer_open_exit++;
 		if ((failures = bpf_map_lookup_elem(&failures_by_kind_and_error, &zero)))
 			failures->table[1][bounded(counts->n_evts, 2)]++;
 	}

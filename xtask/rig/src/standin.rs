@@ -61,9 +61,12 @@ pub struct Standin {
     /// How many events each call makes
     #[arg(long, default_value_t = 1)]
     events_in_call: u32,
-    /// Count each `getppid` as an event that was too large
+    /// Count each `getppid` as an event that was dropped for one of two other reasons than a full ring
     #[arg(long)]
     rejects: bool,
+    /// Once it has loaded its probe, have no capability in effect, as Tracee does
+    #[arg(long)]
+    drops_capabilities: bool,
     /// Record only this user, and `getpgid` in place of `openat`. It may then run outside the guest
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
     pub only_user: Option<u32>,
@@ -133,6 +136,9 @@ impl Standin {
         };
         let _probe = skel.progs.standin_exit.attach()?;
         let counters = MapHandle::try_from(&skel.maps.counter_maps)?;
+        if self.drops_capabilities {
+            caps::clear(None, caps::CapSet::Effective)?;
+        }
         println!("ready");
         std::thread::scope(|scope| {
             for (host, prints) in host.iter().flat_map(|host| [(host, true), (host, false)]) {

@@ -7,6 +7,7 @@ mod limit;
 mod load;
 
 use std::collections::BTreeMap;
+use std::mem::MaybeUninit;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
@@ -14,6 +15,7 @@ use std::time::{Duration, Instant};
 
 use aegis_bench::spread;
 use anyhow::{Result, ensure};
+use libbpf_rs::skel::{OpenSkel, SkelBuilder};
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::signal::Signal;
 
@@ -21,6 +23,11 @@ use crate::{Child, Collector, Daemon};
 use limit::Limit;
 pub use load::Load;
 use load::{Kind, TIME};
+
+#[allow(clippy::undocumented_unsafe_blocks, unsafe_op_in_unsafe_fn)]
+mod empty {
+    include!(concat!(env!("OUT_DIR"), "/empty.skel.rs"));
+}
 
 const ROUNDS: usize = 5;
 const EVENT_TIMES_US: [u64; 3] = [2, 10, 50];
@@ -43,6 +50,8 @@ struct Sample {
     dropped: f64,
     flood_time_ratio: f64,
     null_call_ns: f64,
+    /// With a hook that does nothing attached too.
+    hooked_null_call_ns: f64,
     wake_up_us: [f64; 2],
     red_s: f64,
     compute_cpus: f64,
@@ -109,6 +118,13 @@ fn time_alone(event_us: u64) -> Result<Duration> {
     Ok((collector.cpu_time()? - before).div_f64(counts.events as f64))
 }
 
+fn time_with_empty_hook() -> Result<[f64; 1]> {
+    let mut storage = MaybeUninit::uninit();
+    let open = empty::EmptySkelBuilder::default().open(&mut storage)?;
+    let _hook = open.load()?.progs.empty_exit.attach()?;
+    figures_of(start(Kind::Null, 0)?)
+}
+
 fn measure(aegis: &Path, arm: Arm, event_us: u64, alone: Duration) -> Result<Sample> {
     let words = [
         "run",
@@ -122,6 +138,7 @@ fn measure(aegis: &Path, arm: Arm, event_us: u64, alone: Duration) -> Result<Sam
     // For the daemon to get behind the collector's probe.
     std::thread::sleep(Duration::from_millis(600));
     let [null_call_ns] = figures_of(start(Kind::Null, 0)?)?;
+    let [hooked_null_call_ns] = time_with_empty_hook()?;
 
     let began = Instant::now();
     start(Kind::Flood, TIME.div_duration_f64(alone) as u64)?.finish_promptly()?;
@@ -153,6 +170,7 @@ fn measure(aegis: &Path, arm: Arm, event_us: u64, alone: Duration) -> Result<Sam
         dropped: judged.drops as f64,
         flood_time_ratio: flood_time.div_duration_f64(alone.mul_f64(counts.events as f64)),
         null_call_ns,
+        hooked_null_call_ns,
         wake_up_us,
         red_s: status.map_or(0.0, |status| status.red_s),
         compute_cpus,
@@ -166,7 +184,7 @@ fn print_table(event_us: u64, rounds: &[BTreeMap<Arm, Sample>]) -> Result<()> {
     let cpus = std::thread::available_parallelism()?.get() as f64;
     let left_of = |sample: &Sample| sample.compute_cpus / (cpus - sample.consumer_cpus);
     type Figure<'a> = &'a dyn Fn(&Sample, &Sample) -> f64;
-    let rows: [(&str, usize, Figure<'_>); 11] = [
+    let rows: [(&str, usize, Figure<'_>); 12] = [
         ("Events dropped", 0, &|it, _| it.dropped),
         ("Flood time / the consumer's own", 2, &|it, _| {
             it.flood_time_ratio
@@ -176,6 +194,9 @@ fn print_table(event_us: u64, rounds: &[BTreeMap<Arm, Sample>]) -> Result<()> {
         }),
         ("The same, ns more", 0, &|it, base| {
             it.null_call_ns - base.null_call_ns
+        }),
+        ("What an empty hook adds to that, ns", 0, &|it, _| {
+            it.hooked_null_call_ns - it.null_call_ns
         }),
         ("A real-time wake-up's p99, µs", 0, &|it, _| {
             it.wake_up_us[0]
