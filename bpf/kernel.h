@@ -45,6 +45,8 @@ enum {
 
 /* Not ABI, but the same from Linux 5.15 to 7.3. */
 #define TASK_INTERRUPTIBLE 1
+#define TASK_UNINTERRUPTIBLE 2
+#define PF_IO_WORKER 0x00000010
 #define PF_KTHREAD 0x00200000
 
 #define USEC 1000ULL

@@ -41,6 +41,14 @@ pub fn has_cgroup_callbacks(btf: &Btf<'_>) -> bool {
     })
 }
 
+/// Whether a CPU's local queue can be emptied from any hook, so that `cpu_release` is not needed.
+pub fn can_requeue_anywhere(btf: &Btf<'_>) -> bool {
+    let names = ["scx_bpf_reenqueue_local___v2", "scx_bpf_dsq_reenq"];
+    names
+        .iter()
+        .any(|name| btf.type_by_name::<Func>(name).is_some())
+}
+
 /// Whether the kernel's BTF lacks one of sched_ext's functions, or gives it the argument that the
 /// kernel passes by itself. A pahole that is too old for the kernel does that.
 pub fn has_malformed_btf() -> bool {

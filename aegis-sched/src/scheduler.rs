@@ -107,6 +107,9 @@ impl Scheduler {
         if !kernel_btf::has_cgroup_callbacks(&btf) {
             (ops.cgroup_init, ops.cgroup_exit) = (std::ptr::null_mut(), std::ptr::null_mut());
         }
+        if kernel_btf::can_requeue_anywhere(&btf) {
+            ops.cpu_release = std::ptr::null_mut();
+        }
         let skel = open.load().map_err(explained)?;
         Ok(Self {
             links: Vec::new(),
@@ -124,8 +127,9 @@ impl Scheduler {
         libbpf_log::capture();
         store(&mut self.state_mut().exit_report.kind, 0);
         let hook = self.attach_hook()?;
+        let switch = self.skel.progs.aegis_switch.attach().map_err(explained)?;
         let scheduler = as_real_time(|| self.skel.maps.aegis.attach_struct_ops());
-        self.links = vec![scheduler.map_err(explained)?, hook];
+        self.links = vec![scheduler.map_err(explained)?, switch, hook];
         Ok(())
     }
 

@@ -1,4 +1,5 @@
 /* Runs the scheduler's pure decisions through BPF_PROG_TEST_RUN, on a kernel with or without sched_ext. */
+#include "sched/frequency.h"
 #include "sched/policy/rules.h"
 #include "sched/watchdog.h"
 
@@ -7,6 +8,14 @@ char LICENSE[] SEC("license") = "Dual BSD/GPL";
 struct hunger hunger;
 struct rules_input rules_input;
 u64 max_wait_ns;
+u64 load, elapsed_ns, was_busy;
+
+SEC("syscall")
+int next_level(void *context)
+{
+	load = load_after(load, elapsed_ns, was_busy);
+	return performance_level(load);
+}
 
 SEC("syscall")
 int crowd_delay_ms(void *context)

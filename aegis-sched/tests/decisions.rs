@@ -163,3 +163,17 @@ fn no_max_wait_that_a_config_can_have_lets_a_crowd_outlast_the_watchdog() {
         assert!(delay_ms >= max_wait_ms.min(4600));
     }
 }
+
+#[test]
+fn a_cpus_performance_level_follows_the_part_of_the_time_that_it_is_busy() {
+    let mut bpf = Bpf::load().into_inner();
+    for busy_us in [0, 250, 1000, 500, 20] {
+        let mut level = 0;
+        for (was_busy, time_us) in [(0, 1000 - busy_us), (1, busy_us)].repeat(500) {
+            (bpf.input().was_busy, bpf.input().elapsed_ns) = (was_busy, time_us * 1000);
+            level = run(&bpf.0.progs.next_level) as u64;
+        }
+        let load = busy_us * 1024 / 1000;
+        assert!((load..=load + 80).contains(&level), "{level} for {load}");
+    }
+}

@@ -32,20 +32,30 @@ static __always_inline bool has_own_tasks(u32 cpu)
 	return READ_ONCE(domain_at(own_domain_of(cpu))->may_have_tasks);
 }
 
-/* From a cache domain's overdue queue or this CPU's own, each first in turn. */
+/* When the head of an overdue queue began to wait. With none, the latest time that there is. */
+__noinline u64 overdue_since_ns(u32 domain)
+{
+	struct task_struct *p;
+
+	bpf_for_each(scx_dsq, p, dsq_of(domain, QUEUE_OVERDUE), 0) {
+		struct task *task = task_of(p);
+
+		return task ? task->queued_ns : 0;
+	}
+	return ~0ULL;
+}
+
+/* From a cache domain's overdue queue or this CPU's own, whichever's head has waited longer. */
 __noinline int take_overdue(u32 domain, u64 now)
 {
-	u32 cpu = bpf_get_smp_processor_id(), own = own_domain_of(cpu);
-	bool has_own = may_have_overdue(own), own_is_first = cpu_at(cpu)->urgent_looks & 2;
+	u32 own = own_domain_of(bpf_get_smp_processor_id());
+	bool has_own = may_have_overdue(own), has_shared = may_have_overdue(domain);
+	bool own_is_first = has_own && (!has_shared || overdue_since_ns(own) <= overdue_since_ns(domain));
 
-	if (has_own && own_is_first && take(own, QUEUE_OVERDUE))
-		limit_overdue_turn(own, now);
-	else if (may_have_overdue(domain) && take(domain, QUEUE_OVERDUE))
-		limit_overdue_turn(domain, now);
-	else if (has_own && !own_is_first && take(own, QUEUE_OVERDUE))
-		limit_overdue_turn(own, now);
-	else
+	if (!(own_is_first && take(own, QUEUE_OVERDUE)) && !(has_shared && take(domain, QUEUE_OVERDUE)) &&
+	    !(has_own && !own_is_first && take(own, QUEUE_OVERDUE)))
 		return false;
+	limit_overdue_turn(queue_length(own, QUEUE_OVERDUE) + queue_length(domain, QUEUE_OVERDUE), now);
 	return true;
 }
 

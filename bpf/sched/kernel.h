@@ -5,6 +5,7 @@
 
 #define BPF_MAP_TYPE_CGRP_STORAGE 32
 #define BPF_TASK_ITER_ALL_THREADS 1
+#define MAX_RT_PRIO 100
 
 struct bpf_iter_task {
 	u64 opaque[3];
@@ -60,6 +61,7 @@ struct sched_ext_entity {
 
 /* More fields of the same struct: CO-RE ignores the suffix. */
 struct task_struct___scx {
+	int prio;
 	struct sched_ext_entity scx;
 	struct task_group *sched_task_group;
 };

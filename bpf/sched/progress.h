@@ -57,9 +57,9 @@ __noinline int sweep(u32 domain, u64 now)
  * Thousands of tasks that are bound to one CPU could not each run until a tick before the kernel's
  * watchdog fired. So in a crowd, the timer ends an overdue turn.
  */
-static __always_inline void limit_overdue_turn(u32 domain, u64 now)
+static __always_inline void limit_overdue_turn(u32 overdue_tasks, u64 now)
 {
-	u64 turn_ns = crowd_delay_ns() / (queue_length(domain, QUEUE_OVERDUE) + 1);
+	u64 turn_ns = crowd_delay_ns() / (overdue_tasks + 1);
 
 	if (turn_ns >= settings.slice_ns + LONGEST_TICK_NS)
 		return;
@@ -69,10 +69,12 @@ static __always_inline void limit_overdue_turn(u32 domain, u64 now)
 
 /*
  * Whether the primary queue may go before a crowd of overdue tasks, which would otherwise keep it
- * from every CPU. After each such turn, the crowd has this CPU for as long again.
+ * from every CPU. After each such turn, the crowd has this CPU for as long again. A CPU with a
+ * greater crowd of its own leaves that to the others.
  */
 __noinline int may_cut_in(u32 domain, u64 now)
 {
+	u32 own = own_domain_of(bpf_get_smp_processor_id());
 	struct cpu *cpu = cpu_at(bpf_get_smp_processor_id());
 
 	if (cpu->cut_in_ns) {
@@ -82,7 +84,8 @@ __noinline int may_cut_in(u32 domain, u64 now)
 	}
 	if (settings.primary_is_fifo || now < cpu->cuts_in_from_ns || !may_have_overdue(domain) ||
 	    queue_length(domain, QUEUE_OVERDUE) <= settings.cpu_count ||
-	    !queue_length(domain, QUEUE_PRIMARY) || queue_length(domain, QUEUE_FIRST))
+	    !queue_length(domain, QUEUE_PRIMARY) || queue_length(domain, QUEUE_FIRST) ||
+	    queue_length(own, QUEUE_OVERDUE) > queue_length(domain, QUEUE_OVERDUE))
 		return false;
 	cpu->cut_in_ns = now;
 	return true;

@@ -6,6 +6,9 @@
 /* With more tasks in a queue than can each have a turn in this time, turns shrink. */
 #define ROUND_NS (500 * MSEC)
 #define SHORTEST_TURN_NS (20 * USEC)
+/* A CPU searches past each task that it may not run, with the queue locked. These bound how many there are. */
+#define CROWD_TASKS 64
+#define WAITING_CROWD_TASKS 1024
 
 static __always_inline u64 dsq_of(u32 domain, u32 queue)
 {
@@ -137,12 +140,58 @@ static __always_inline u64 primary_key(struct task *task, u32 domain)
 	return task->is_borrowing ? latest : task->at.vtime;
 }
 
-/* The domain whose queue a task goes in. A CPU's own has only the primary and the overdue queue. */
+static __noinline bool may_run_anywhere(struct task_struct *p)
+{
+	const struct cpumask *online = scx_bpf_get_online_cpumask();
+	bool may = bpf_cpumask_subset(online, p->cpus_ptr);
+
+	scx_bpf_put_cpumask(online);
+	return may;
+}
+
+/* Whether a queue has so many tasks already that one which some CPU may not run must keep out of it. */
+static __always_inline bool is_crowded_for(struct task_struct *p, u32 domain, u32 queue, u32 crowd)
+{
+	return !settings.primary_is_fifo && queue_length(domain, queue) >= crowd && !may_run_anywhere(p);
+}
+
+/*
+ * The domain whose queue a task goes in. A CPU's own has only the primary and the overdue queue. Those take the
+ * tasks that are bound to it, and the rest of a crowd that is bound to some CPUs. Beside such a crowd, the tasks
+ * of the other CPUs still have room in the shared queue.
+ */
 static __always_inline u32 domain_for(struct task_struct *p, u32 queue)
 {
-	u32 cpu = scx_bpf_task_cpu(p);
+	u32 cpu = scx_bpf_task_cpu(p), own = own_domain_of(cpu), shared = domain_of(cpu), crowd;
 
-	return queue == QUEUE_PRIMARY || queue == QUEUE_OVERDUE ? home_domain(p, cpu) : domain_of(cpu);
+	if (settings.primary_is_fifo || (queue != QUEUE_PRIMARY && queue != QUEUE_OVERDUE))
+		return shared;
+	if (p->nr_cpus_allowed == 1)
+		return own;
+	crowd = READ_ONCE(domain_at(own)->may_have_tasks) ? CROWD_TASKS : 2 * CROWD_TASKS;
+	return is_crowded_for(p, shared, queue, crowd) ? own : shared;
+}
+
+/* The domain in whose virtual time a task runs on a CPU. */
+static __always_inline u32 home_domain(struct task_struct *p, const struct task *task, u32 cpu)
+{
+	bool is_apart = task->is_kept_apart || (p->nr_cpus_allowed == 1 && !settings.primary_is_fifo);
+
+	return is_apart ? own_domain_of(cpu) : domain_of(cpu);
+}
+
+/* For a task that has no record, for want of memory. It costs the clock a slice, so that it starves nobody. */
+static __always_inline void insert_unknown(struct task_struct *p, u64 flags)
+{
+	u32 domain = domain_for(p, QUEUE_PRIMARY);
+	u64 dsq = dsq_of(domain, QUEUE_PRIMARY), vtime = clock_of(domain) + settings.slice_ns;
+
+	WRITE_ONCE(domain_at(domain)->vtime, vtime);
+	if (settings.primary_is_fifo)
+		dsq_insert(p, dsq, settings.slice_ns, flags);
+	else
+		dsq_insert_ordered(p, dsq, settings.slice_ns, vtime, flags);
+	set_flag(&domain_at(domain)->may_have_tasks);
 }
 
 static __always_inline void insert(struct task_struct *p, struct task *task, u64 flags)
@@ -150,6 +199,7 @@ static __always_inline void insert(struct task_struct *p, struct task *task, u64
 	u32 domain = domain_for(p, task->queue);
 	u64 dsq = dsq_of(domain, task->queue);
 
+	task->is_kept_apart = domain >= MAX_DOMAINS;
 	count_weight(task, is_waiting_queue(task->queue) ? 0 : weight_of(p));
 	if (task->queue == QUEUE_PRIMARY && !settings.primary_is_fifo) {
 		dsq_insert_ordered(p, dsq, settings.slice_ns, primary_key(task, domain), flags);
@@ -175,6 +225,7 @@ static __always_inline bool move_task(struct bpf_iter_scx_dsq *it, struct task_s
 	u32 cpu = scx_bpf_task_cpu(p), domain = domain_for(p, queue);
 	bool has_moved;
 
+	task->is_kept_apart = domain >= MAX_DOMAINS;
 	if (cpu_at(cpu)->is_offline) {
 		has_moved = dsq_move(it, p, SCX(dsq_id_flags, DSQ_LOCAL_ON) | cpu);
 		scx_bpf_kick_cpu(cpu, 0);

@@ -2,8 +2,54 @@
 #pragma once
 
 #include "../blame/delays.h"
+#include "frequency.h"
 #include "policy/choice.h"
 #include "stop.h"
+
+/* Gives a task a new record, at the present time of this CPU's domain. NULL if there is no memory for one. */
+static __noinline struct task *start_task(struct task_struct *p, u64 now)
+{
+	struct task *task = add_task(p);
+
+	if (!task)
+		return NULL;
+	/* It may be left from an earlier attachment. */
+	__builtin_memset(task, 0, sizeof(*task));
+	task->slept_ns = now;
+	task->at.domain = domain_of(bpf_get_smp_processor_id());
+	task->at.vtime = clock_of(task->at.domain);
+	task->group = GROUP_BYSTANDER;
+	return task;
+}
+
+/* For the time since the last call. */
+static __always_inline void follow_load(u32 cpu, bool was_busy, u64 now)
+{
+	struct cpu_load *own = &cpu_loads[bounded(cpu, MAX_CPUS)];
+
+	own->load = load_after(own->load, excess(now, own->updated_ns), was_busy);
+	own->updated_ns = now;
+	if (own->level != performance_level(own->load)) {
+		own->level = performance_level(own->load);
+		scx_bpf_cpuperf_set(cpu, own->level);
+	}
+}
+
+/*
+ * A turn lasts until a tick, which a limit cannot pay for each of hundreds of threads. So while its limit is spent,
+ * a task that may wait where it is gets an *empty* turn: the kick lands before it has moved on. That is enough for the
+ * kernel's watchdog, and the task keeps its place in its share's queue.
+ */
+static __always_inline void empty_turn_if_spent(struct task *task, u32 cpu)
+{
+	if (task->may_be_throttled && task->spent_share_id) {
+		cpu_at(cpu)->run.at_boundary = true;
+		scx_bpf_kick_cpu(cpu, SCX(kick_flags, KICK_PREEMPT));
+	} else {
+		task->throttled_ns = 0;
+	}
+	task->may_be_throttled = false;
+}
 
 static __noinline void start_run(struct task_struct *p, struct task *task, u32 cpu_id, u64 now)
 {
@@ -13,10 +59,10 @@ static __noinline void start_run(struct task_struct *p, struct task *task, u32 c
 
 	follow_cgroup(p, task);
 	count_weight(task, weight_of(p));
-	place(task, home_domain(p, cpu_id));
+	place(task, home_domain(p, task, cpu_id));
 	if (task->queue == QUEUE_PRIMARY && !task->is_borrowing && !cpu->took_overdue)
 		advance_clock(&task->at, cpu_id);
-	if (!task->is_unlimited)
+	if (task->unlimited_epoch != READ_ONCE(limits_epoch))
 		charge_shares(task, 0, now);
 	run->stops_at_boundary = task->spent_share_id || task->is_borrowing;
 	task->is_borrowing = false;
@@ -56,6 +102,7 @@ static __noinline void start_run(struct task_struct *p, struct task *task, u32 c
 	run->takes_turns = !run->exempt && (settings.paces_every_task || is_placed(p, task));
 	run->active = true;
 	verdict_at(cpu_id)->calls_before_stop = run->exempt ? 0 : CALLS_BEFORE_STOP;
+	empty_turn_if_spent(task, cpu_id);
 }
 
 /* For a task that was delayed, and is about to run. */
@@ -126,6 +173,7 @@ static __noinline void end_run(struct task_struct *p, struct task *task, u32 cpu
 
 	measure_run(task, run, ran_ns);
 	charge_cpu(task, weight_of(p), ran_ns, now);
+	task->may_be_throttled = run->at_boundary || is_stoppable_io_worker(p);
 	task->queue = choose_queue(p, task, run, now);
 	name_if_slowed(p, task, debt, cpu, now);
 	run->started_ns = now;

@@ -64,8 +64,10 @@ void BPF_PROG(aegis_enqueue, struct task_struct *p, u64 flags)
 	struct task *task = task_of(p);
 	u64 now = bpf_ktime_get_ns();
 
-	if (!task) {
-		dsq_insert(p, SCX(dsq_id_flags, DSQ_LOCAL), settings.slice_ns, flags);
+	if (!task && !(task = start_task(p, now))) {
+		insert_unknown(p, flags);
+		if (!wake_idle_cpu(p) || (flags & SCX(enq_flags, ENQ_LAST)))
+			scx_bpf_kick_cpu(cpu, 0);
 		return;
 	}
 	follow_cgroup(p, task);
@@ -79,7 +81,8 @@ void BPF_PROG(aegis_enqueue, struct task_struct *p, u64 flags)
 			return;
 		}
 	}
-	if (!is_waiting_queue(task->queue) || is_exempt(p, &task->role)) {
+	if (!is_waiting_queue(task->queue) || is_exempt(p, &task->role) ||
+	    is_crowded_for(p, domain, task->queue, WAITING_CROWD_TASKS)) {
 		task->queue = prompt_queue(p, task);
 	} else {
 		cpu_at(cpu)->holds += is_held_queue(task->queue);
@@ -106,8 +109,11 @@ void BPF_PROG(aegis_running, struct task_struct *p)
 	u32 cpu = scx_bpf_task_cpu(p);
 	u64 now = bpf_ktime_get_ns();
 
+	follow_load(cpu, false, now);
 	if (!task)
 		return;
+	if (task->queued_ns && excess(now, task->queued_ns) >= LAST_RESORT_NS)
+		scx_bpf_kick_cpu(cpu, SCX(kick_flags, KICK_PREEMPT));
 	if (task->delay)
 		count_delay(p, task, cpu, now);
 	end_wait(p, task, now);
@@ -124,6 +130,7 @@ void BPF_PROG(aegis_stopping, struct task_struct *p, bool runnable)
 
 	run->active = false;
 	verdict_at(cpu)->calls_before_stop = 0;
+	follow_load(cpu, true, now);
 	if (!task)
 		return;
 	/* A task that blocks is inside the kernel. */
@@ -161,14 +168,31 @@ void BPF_PROG(aegis_cgroup_exit, struct cgroup *cgroup)
 SEC("struct_ops/tick")
 void BPF_PROG(aegis_tick, struct task_struct *p)
 {
+	follow_load(scx_bpf_task_cpu(p), true, bpf_ktime_get_ns());
 	stop_at_tick(p);
 }
 
-/* A real-time task has taken the CPU: let the tasks that waited for it run elsewhere. */
+/*
+ * A real-time task has taken the CPU: let the tasks that waited for it run elsewhere. The daemon leaves this out
+ * from Linux 6.19, where the next hook does it.
+ */
 SEC("struct_ops/cpu_release")
 void BPF_PROG(aegis_cpu_release, s32 cpu, struct scx_cpu_release_args *args)
 {
 	scx_bpf_reenqueue_local();
+}
+
+SEC("tp_btf/sched_switch")
+int BPF_PROG(aegis_switch, bool is_preempted, struct task_struct *prev, struct task_struct *next)
+{
+	struct task *task;
+
+	if (was_in_user_mode(prev, is_preempted) && (task = task_of(prev)))
+		task->may_be_throttled = true;
+	if (WITH_SCX(next)->prio < MAX_RT_PRIO && READ_ONCE(timer_state.is_attached) &&
+	    scx_bpf_dsq_nr_queued(SCX(dsq_id_flags, DSQ_LOCAL)) > 0)
+		requeue_local_tasks();
+	return 0;
 }
 
 SEC("struct_ops/cpu_online")
@@ -183,21 +207,13 @@ void BPF_PROG(aegis_cpu_offline, s32 cpu)
 	take_offline(cpu);
 }
 
-/* Sleepable, so that a kernel that can reclaims memory for the record. An error here fails the fork. */
+/* Sleepable, so that a kernel that can reclaims memory for the record. An error here would fail the fork. */
 SEC("struct_ops.s/init_task")
 s32 BPF_PROG(aegis_init_task, struct task_struct *p, struct scx_init_task_args *args)
 {
-	struct task *task = add_task(p), *parent;
+	struct task *task = start_task(p, bpf_ktime_get_ns()), *parent;
 
-	if (!task)
-		return -ENOMEM;
-	/* It may be left from an earlier attachment. */
-	__builtin_memset(task, 0, sizeof(*task));
-	task->slept_ns = bpf_ktime_get_ns();
-	task->at.domain = domain_of(bpf_get_smp_processor_id());
-	task->at.vtime = clock_of(task->at.domain);
-	task->group = GROUP_BYSTANDER;
-	if (args->fork && (parent = task_of(bpf_get_current_task_btf())))
+	if (task && args->fork && (parent = task_of(bpf_get_current_task_btf())))
 		task->rate = parent->rate;
 	return 0;
 }
@@ -227,6 +243,7 @@ s32 BPF_PROG(aegis_init)
 			return error;
 		cpu_at(index)->run.active = false;
 		cpu_at(index)->is_offline = false;
+		cpu_loads[bounded(index, MAX_CPUS)].level = 0;
 	}
 	timer_state.is_attached = true;
 	return start_timer();

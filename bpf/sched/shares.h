@@ -17,7 +17,7 @@
 #define MAX_SHARES 65536
 #define REFILL_STEP_NS MSEC
 #define NO_QUOTA (~0ULL)
-/* The longest that a task waits for its cgroup's limit. The kernel's watchdog fires at 30 s. */
+/* A task that has waited this long for its cgroup's limit has an empty turn within 8 s. The kernel's watchdog fires at 30 s. */
 #define LONGEST_THROTTLE_NS (10 * SECOND)
 /* Keeps a cost times a load within 64 bits. */
 #define LARGEST_COST_NS (16 * SECOND)
@@ -36,6 +36,7 @@ struct share {
 	s64 budget_ns;
 	u64 refilled_ns;
 	u64 throttled_ns; /* when a task was last made to wait for it */
+	u64 swept_ns;	  /* when its queue was last searched for tasks that are overdue */
 	u64 is_listed;
 };
 
@@ -47,6 +48,9 @@ struct {
 	__type(key, u64);
 	__type(value, struct share);
 } shares SEC(".maps");
+
+/* It rises whenever a share gets a limit. */
+u64 limits_epoch = 1;
 
 static __always_inline struct share *share_at(u64 id)
 {
@@ -128,7 +132,7 @@ static __always_inline void follow_cgroup(struct task_struct *p, struct task *ta
 	task->cgroup_id = id;
 	task->share_id = find_share((u64)BPF_CORE_READ(WITH_SCX(p), sched_task_group));
 	task->spent_share_id = 0;
-	task->is_unlimited = false;
+	task->unlimited_epoch = 0;
 }
 
 /* A kernel can be built with the default scheduler's fields, with sched_ext's, or with both. */
@@ -153,7 +157,9 @@ static __always_inline u64 read_settings(struct share *share)
 	}
 	share->weight = max(weight, 1);
 	/* More than every CPU is no limit. */
-	share->period_ns = quota / MAX_CPUS >= period ? 0 : period;
+	period = quota / MAX_CPUS >= period ? 0 : period;
+	if (!__sync_lock_test_and_set(&share->period_ns, period) && period)
+		__sync_fetch_and_add(&limits_epoch, 1);
 	share->quota_ns = quota;
 	return burst;
 }
@@ -204,7 +210,7 @@ __noinline u64 charge_shares(struct task *task, u64 ran_ns, u64 now)
 		return 0;
 	id = task->share_id;
 	task->spent_share_id = 0;
-	task->is_unlimited = true;
+	task->unlimited_epoch = READ_ONCE(limits_epoch);
 	bpf_repeat(MAX_CGROUP_DEPTH) {
 		struct share *share = share_at(id);
 
@@ -214,7 +220,7 @@ __noinline u64 charge_shares(struct task *task, u64 ran_ns, u64 now)
 			refill(id, now);
 		if (share->period_ns) {
 			__sync_fetch_and_sub(&share->budget_ns, ran_ns);
-			task->is_unlimited = false;
+			task->unlimited_epoch = 0;
 		}
 		if (is_spent(share) && !task->spent_share_id)
 			task->spent_share_id = id;

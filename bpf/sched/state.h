@@ -93,6 +93,14 @@ struct run {
 	u8 padding[6];
 };
 
+/* For `schedutil`. */
+struct cpu_load {
+	u64 load;
+	u64 updated_ns;
+	u64 level; /* that the kernel was last told */
+	u64 padding[5];
+} cpu_loads[MAX_CPUS] __own_cache_line;
+
 struct cpu {
 	struct run run;
 	u64 next_turn_ns; /* for the task that was just picked, from a queue where tasks wait */
@@ -107,7 +115,7 @@ struct cpu {
 	u64 inferences, inferences_saved;
 	u64 throttles;
 	u64 held_ns; /* the waits of the tasks that it has run after they were slowed */
-	u32 urgent_looks; /* its low bits say which urgent queue is tried first */
+	u32 urgent_looks; /* its low bit says which urgent queue is tried first */
 	u32 is_offline;
 	u32 took_overdue;
 	u32 padding;
@@ -131,13 +139,16 @@ struct task {
 	u64 queued_ns;
 	u64 slept_ns; /* when it last blocked, or 0 */
 	u64 ticket;
+	u64 throttled_ns;    /* when it began to wait for a limit, or 0 if it has had a turn since */
+	u64 unlimited_epoch; /* of the limits, when no share above it last had one. Otherwise 0 */
 	struct known_role role;
 	u8 group; /* when it last stopped */
 	u8 placement; /* the queue that its process is being measured in, or 0 */
 	u8 queue; /* where it is, or goes next */
 	u8 delay;
 	bool unchecked;
-	bool is_unlimited; /* no share above it had a limit, when it last ran */
+	bool may_be_throttled; /* where it last stopped */
+	bool is_kept_apart; /* it was last queued in a CPU's own queue */
 	bool is_in_kernel; /* as far as is known, when it last stopped */
 	bool is_borrowing; /* it is queued ahead of its virtual time */
 	struct learner learner;
@@ -212,12 +223,6 @@ static __always_inline u32 domain_of(u32 cpu)
 static __always_inline u32 own_domain_of(u32 cpu)
 {
 	return MAX_DOMAINS + cpu;
-}
-
-/* Where a task waits for its share of a CPU. Other CPUs need not search past one that is bound. */
-static __always_inline u32 home_domain(struct task_struct *p, u32 cpu)
-{
-	return p->nr_cpus_allowed == 1 && !settings.primary_is_fifo ? own_domain_of(cpu) : domain_of(cpu);
 }
 
 _Static_assert(sizeof(struct domain) % 64 == 0 && sizeof(struct cpu) % 64 == 0,

@@ -138,3 +138,15 @@ static __always_inline bool is_in_rcu_section(struct task_struct *p)
 	return bpf_core_field_exists(p->rcu_read_unlock_special) &&
 	       p->rcu_read_unlock_special.b.blocked;
 }
+
+/* io_uring's threads never reach a boundary. For a limit they wait wherever the default scheduler would have them. */
+static __always_inline bool is_stoppable_io_worker(struct task_struct *p)
+{
+	return (p->flags & PF_IO_WORKER) && !(p->__state & TASK_UNINTERRUPTIBLE) && !is_in_rcu_section(p);
+}
+
+/* For a task that is being switched out. On the way back from an interrupt in user mode, that is no preemption to the kernel. */
+static __always_inline bool was_in_user_mode(struct task_struct *p, bool is_preempted)
+{
+	return !is_preempted && !p->__state && !(p->flags & PF_KTHREAD) && call_of(p) < 0;
+}

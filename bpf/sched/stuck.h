@@ -1,7 +1,7 @@
 /*
  * Tasks that wait behind a real-time task, in a CPU's local queue.
  *
- * When a real-time task takes a CPU from one of ours, the kernel calls cpu_release. It does not if
+ * When a real-time task takes a CPU from one of ours, the kernel calls cpu_release. Before Linux 6.19 nothing tells if
  * the CPU was idle, and had only just been given a task. No other CPU can take that task, and no
  * program can move it, so the timer names it to the daemon, which has it queued again.
  */

@@ -7,6 +7,8 @@
 /* A share stays listed for this long with an empty queue: a task may be on its way there. */
 #define LISTING_NS (100 * MSEC)
 #define MOST_RELEASES 256
+/* Empty turns cost a little too. So tasks that fall due together have theirs over this many sweeps. */
+#define SWEEPS_IN_A_ROUND 80
 
 /* The ids of the shares that tasks wait for. */
 struct {
@@ -41,15 +43,14 @@ static __always_inline bool throttle(struct task_struct *p, struct task *task, u
 	count_weight(task, 0);
 	__sync_lock_test_and_set(&share->throttled_ns, now);
 	list_share(share, id);
-	if (goes_first(p, task))
-		flags |= SCX(enq_flags, ENQ_HEAD);
-	dsq_insert(p, dsq_of_share(id), settings.slice_ns, flags);
+	task->throttled_ns = task->throttled_ns ?: now;
+	dsq_insert_ordered(p, dsq_of_share(id), settings.slice_ns, goes_first(p, task) ? 0 : task->throttled_ns, flags);
 	cpu_at(scx_bpf_task_cpu(p))->throttles++;
 	return true;
 }
 
-/* Lets go of as many tasks as the budget can give a slice, and of any that has waited too long. */
-__noinline int release_tasks(u64 id, u64 turns, u64 now)
+/* Lets go of as many tasks as the budget can give a slice, and of so many more that have waited too long. */
+__noinline int release_tasks(u64 id, u64 turns, u64 empty_turns, u64 now)
 {
 	struct task_struct *p;
 
@@ -62,12 +63,13 @@ __noinline int release_tasks(u64 id, u64 turns, u64 now)
 		queue = goes_first(p, task) ? QUEUE_FIRST : QUEUE_PRIMARY;
 		if (turns) {
 			turns--;
+		} else if (!empty_turns) {
+			break;
 		} else if (excess(now, task->queued_ns) >= LONGEST_THROTTLE_NS) {
 			queue = QUEUE_OVERDUE;
-		} else if (queue == QUEUE_FIRST) {
-			continue;
+			empty_turns--;
 		} else {
-			break;
+			continue;
 		}
 		if (move_task(&___it, p, task, queue) && !wake_idle_cpu(p) && queue == QUEUE_FIRST)
 			preempt_for_first(p, false);
@@ -79,11 +81,13 @@ __noinline int release_tasks(u64 id, u64 turns, u64 now)
 __noinline int release_share(u64 id, u64 now)
 {
 	struct share *share = share_at(id);
-	u64 turns = MOST_RELEASES;
+	u64 turns = MOST_RELEASES, empty_turns = 0;
+	s32 length;
 
 	if (!share)
 		return false;
-	if (scx_bpf_dsq_nr_queued(dsq_of_share(id)) <= 0) {
+	length = scx_bpf_dsq_nr_queued(dsq_of_share(id));
+	if (length <= 0) {
 		__sync_lock_test_and_set(&share->is_listed, false);
 		return excess(now, READ_ONCE(share->throttled_ns)) < LISTING_NS &&
 		       !__sync_lock_test_and_set(&share->is_listed, true);
@@ -91,7 +95,14 @@ __noinline int release_share(u64 id, u64 now)
 	refill(id, now);
 	if (share->period_ns)
 		turns = is_spent(share) ? 0 : min((u64)share->budget_ns / settings.slice_ns + 1, turns);
-	release_tasks(id, turns, now);
+	if (excess(now, share->swept_ns) >= SWEEP_PERIOD_NS) {
+		/* A sweep that is late makes up for that. */
+		u64 sweeps = min(excess(now, share->swept_ns) / SWEEP_PERIOD_NS, SWEEPS_IN_A_ROUND);
+
+		empty_turns = sweeps * (u32)length / SWEEPS_IN_A_ROUND + 1;
+		share->swept_ns = now;
+	}
+	release_tasks(id, turns, empty_turns, now);
 	return true;
 }
 

@@ -7,6 +7,8 @@
 #define WATCHDOG_NS (30 * SECOND)
 /* For the shortest turns of a great crowd, which no setting bounds. */
 #define WATCHDOG_MARGIN_NS (6 * SECOND)
+/* Turns that the timer ends can still be too long, if it is late. A task that has waited this long gets an empty one. */
+#define LAST_RESORT_NS (20 * SECOND)
 /* A crowd puts off the sweep that finds an overdue task, takes its turns first, and has the CPU rest. */
 #define CROWD_DELAYS 3
 

@@ -19,7 +19,6 @@ const NEED_PACKAGES: [&str; 2] = ["packages::", "kubernetes::"];
 /// Of the quick guests' tests, those that only `--full` runs, so that a slow host runs the rest in a quarter of an hour.
 const LONG: &[&str] = &[
     "any_kernel::a_flood_loses_nothing_under_",
-    "any_kernel::new_tasks_",
     "any_kernel::the_scheduler_attaches_again_",
     "auditd::auditd_",
     "brake::a_consumer_below_",
@@ -178,6 +177,7 @@ fn sessions() -> Vec<Session> {
                 "long_floods::sudden_bursts_",
                 "long_floods::many_threads_",
                 "long_floods::nine_thousand_",
+                "long_floods::eight_thousand_",
                 "long_floods::a_kernel_thread_",
                 "long_floods::the_rules_",
             ],
@@ -197,7 +197,10 @@ fn sessions() -> Vec<Session> {
             on(Kernel::V6_12),
             &["kernel_module::", "real_time::a_task_"],
         ),
-        full(usual, &["monitoring::", "observe::"]),
+        full(
+            usual,
+            &["full_memory::new_tasks_", "monitoring::", "observe::"],
+        ),
         full(
             Machine {
                 has_systemd: true,
@@ -212,7 +215,11 @@ fn sessions() -> Vec<Session> {
         opt_in(EAUDIT, &["real_eaudit::"]),
         full(
             Machine { cpus: 1, ..usual },
-            &["any_kernel::", "any_host::many_processes_"],
+            &[
+                "any_kernel::",
+                "any_host::many_processes_",
+                "full_memory::new_tasks_",
+            ],
         ),
         full(Machine { cpus: 2, ..usual }, &["any_host::many_processes_"]),
         full(Machine { cpus: 8, ..usual }, &["any_host::many_processes_"]),
@@ -229,11 +236,14 @@ fn sessions() -> Vec<Session> {
                 "any_host::",
                 "cgroups::weights_hold_through_",
                 "cgroups::limits_hold_",
+                "full_memory::new_tasks_",
                 "observe::",
             ],
         )
     }));
-    sessions.extend(between.map(|kernel| full(on(kernel), &["any_kernel::"])));
+    sessions.extend(
+        between.map(|kernel| full(on(kernel), &["any_kernel::", "full_memory::new_tasks_"])),
+    );
     for kernel in [Kernel::V6_1, Kernel::Stock] {
         sessions.extend(FIELD_CASES.map(|tests| full(on(kernel), tests)));
     }
@@ -246,6 +256,9 @@ fn sessions() -> Vec<Session> {
         on(Kernel::V7_3),
         &[
             "skipped_probes::",
+            "full_memory::forks_",
+            "real_time::a_real_time_hog_",
+            "real_time::a_task_",
             "brake::a_switch_",
             "brake::its_hook_",
             "real_time::a_real_time_flood_",

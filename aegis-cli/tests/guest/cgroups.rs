@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use aegis_rig::{Child, Daemon, Flood, as_real_time};
+use aegis_rig::{Child, Daemon, Flood, as_real_time, wait_for};
 
 use crate::common::*;
 
@@ -83,6 +83,64 @@ fn limits_hold_through_nested_cgroups_and_follow_a_change() {
     rest.set("cpu.max", "50000 100000");
     assert_usage(&cgroups, &[1.3, 0.8]);
     assert!(daemon.status().unwrap().throttles > 0);
+    daemon.stop().unwrap();
+}
+
+/// Over a time in which each task is overdue twice, it has a tenth of a CPU, and some of that in every second.
+fn assert_steady_tenth(cgroup: &Cgroup) {
+    let readings = as_real_time(|| {
+        let read = |_| {
+            std::thread::sleep(Duration::from_secs(1));
+            Ok((Instant::now(), cgroup.cpu_time()?))
+        };
+        (0..25).map(read).collect::<anyhow::Result<Vec<_>>>()
+    })
+    .unwrap();
+    let cpus = |from: usize, to: usize| {
+        (readings[to].1 - readings[from].1).div_duration_f64(readings[to].0 - readings[from].0)
+    };
+    let (mean, each) = (
+        cpus(0, 24),
+        Vec::from_iter((0..24).map(|at| cpus(at, at + 1))),
+    );
+    println!("\n    {mean:.3} CPUs; in each second, {each:.2?}");
+    assert!((0.09..=0.11).contains(&mean) && each.iter().all(|&cpus| cpus > 0.0));
+}
+
+#[test]
+fn a_limit_holds_steadily_for_hundreds_of_threads_that_wake_together() {
+    let daemon = Daemon::start().unwrap();
+    for threads in [100, 500] {
+        let tenant = Cgroup::with_own_cpu_share("tenant");
+        tenant.set("cpu.max", "10000 100000");
+        let mut command = tenant.command("aegis-rig");
+        let _tasks =
+            Child::spawn(command.args(["compute", &format!("--threads={threads}")])).unwrap();
+        let tasks = || std::fs::read_to_string("/sys/fs/cgroup/tenant/cgroup.threads");
+        wait_for("the threads", || {
+            Ok((tasks()?.lines().count() == threads).then_some(()))
+        })
+        .unwrap();
+        assert_steady_tenth(&tenant);
+        tenant.set("cpu.max", "max");
+    }
+    assert_eq!(daemon.status().unwrap().ejections, 0);
+    daemon.stop().unwrap();
+}
+
+#[test]
+fn a_limit_that_is_set_later_holds_steadily_for_a_crowd_and_for_io_urings_threads() {
+    let daemon = Daemon::start().unwrap();
+    for words in [["compute", "--threads=500"], ["poll-rings", "8"]] {
+        let tenant = Cgroup::with_own_cpu_share("tenant");
+        let mut tasks = Child::spawn(tenant.command("aegis-rig").args(words)).unwrap();
+        tasks.wait_for_output("computing").unwrap();
+        tenant.set("cpu.max", "10000 100000");
+        // To stop each thread takes a switch. Under emulation, those alone spend two seconds of the limit.
+        std::thread::sleep(Duration::from_secs(3));
+        assert_steady_tenth(&tenant);
+        tenant.set("cpu.max", "max");
+    }
     daemon.stop().unwrap();
 }
 

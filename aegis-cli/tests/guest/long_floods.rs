@@ -115,6 +115,36 @@ fn nine_thousand_threads_on_one_cpu_all_run_and_eject_nothing() {
 }
 
 #[test]
+fn eight_thousand_threads_on_two_cpus_eject_nothing_and_leave_the_others_alone() {
+    let collector = Collector::standin(&[]).unwrap();
+    assert_control_loses(&collector, quick_flood);
+    let daemon = aegis_rig::Daemon::beside(&collector).unwrap();
+    let mut taskset = std::process::Command::new("taskset");
+    taskset.args(["-c", "2,3", "aegis-rig", "compute", "--threads=8000"]);
+    let mut crowd = aegis_rig::Child::spawn(&mut as_nobody(taskset)).unwrap();
+    crowd.wait_for_output("computing").unwrap();
+
+    let shells = Cgroup::new("shells");
+    let mut shell = shells.command("taskset");
+    let script = "end=$(($(date +%s) + 40)); n=0; while [ $(date +%s) -lt $end ]; do n=$((n + 1)); done; echo $n";
+    let overdue_before = daemon.status().unwrap().overdue_turns;
+    let commands = output_of(shell.args(["-c", "0,1", "sh", "-c", script]));
+    let (used, status) = (shells.cpu_time().unwrap(), daemon.status().unwrap());
+    println!(
+        "    in 40 s a shell ran {} commands, in {used:.1?} of CPU time",
+        commands.trim()
+    );
+    // One thread of the crowd is on CPU 0, so the shell is due a whole CPU.
+    assert!(used > Duration::from_secs(20) && status.overdue_turns > overdue_before + 8000);
+    assert_eq!(
+        assert_lossless(&daemon, quick_flood(&collector)).ejections,
+        0
+    );
+    drop(crowd);
+    daemon.stop().unwrap();
+}
+
+#[test]
 fn the_rules_policy_loses_nothing_either() {
     let collector = Collector::sinsp().unwrap();
     for load in [many_processes, sudden_bursts, many_threads] {

@@ -19,6 +19,7 @@ mod faults;
 mod features;
 mod feeds;
 mod floods;
+mod full_memory;
 mod guard;
 mod handover;
 mod kernel_module;

@@ -70,7 +70,7 @@ static __always_inline u32 choose_queue(struct task_struct *p, struct task *task
 	u32 group = task->group, queue;
 	bool holds;
 
-	if (run->at_boundary && task->spent_share_id)
+	if (task->may_be_throttled && task->spent_share_id)
 		return QUEUE_THROTTLED;
 	if (!run->at_boundary || run->exempt)
 		return prompt_queue(p, task);

@@ -4,21 +4,31 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use anyhow::Result;
+use io_uring::{IoUring, opcode};
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 
 const STACK_BYTES: usize = 64 * 1024;
+const POLLING_MS: u32 = 3_600_000;
 
-fn is_bound() -> Result<bool> {
-    let allowed = sched_getaffinity(Pid::from_raw(0))?;
-    Ok((0..CpuSet::count())
-        .filter(|&cpu| allowed.is_set(cpu) == Ok(true))
-        .count()
-        == 1)
+/// Has so many of io_uring's threads poll for ever, inside the kernel.
+pub fn poll_rings(threads: u32) -> Result<()> {
+    let start = |_| -> Result<IoUring> {
+        let mut ring = IoUring::builder().setup_sqpoll(POLLING_MS).build(1)?;
+        // SAFETY: this request refers to no memory.
+        unsafe { ring.submission().push(&opcode::Nop::new().build()) }?;
+        ring.submit()?;
+        Ok(ring)
+    };
+    let _rings = (0..threads).map(start).collect::<Result<Vec<_>>>()?;
+    println!("computing");
+    loop {
+        std::thread::park();
+    }
 }
 
 /// Starts the threads at one moment, and computes for ever. Prints a line once each has run.
-/// If they are bound to one CPU, the first of several moves to CPU 0.
+/// If they may not use CPU 0, the first of several moves there.
 pub fn compute(threads: u32) -> Result<()> {
     // Not a pipe, whose lock the threads would have to pass from one to the next.
     let gate = OnceLock::new();
@@ -39,7 +49,7 @@ pub fn compute(threads: u32) -> Result<()> {
                 .stack_size(STACK_BYTES)
                 .spawn_scoped(scope, spin)?;
         }
-        if threads > 1 && is_bound()? {
+        if threads > 1 && !sched_getaffinity(Pid::from_raw(0))?.is_set(0)? {
             // Each thread that it woke on its own CPU would preempt it.
             let mut elsewhere = CpuSet::new();
             elsewhere.set(0)?;

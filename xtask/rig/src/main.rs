@@ -25,6 +25,8 @@ enum Program {
         #[arg(long, default_value_t = 1)]
         threads: u32,
     },
+    /// Have io_uring's threads poll for ever
+    PollRings { threads: u32 },
     /// Compute in one of the scheduler's queues
     Placed(worst_case::Placed),
     /// Copy a collector's output, and log the messages in a FIFO
@@ -78,6 +80,7 @@ fn main() -> Result<()> {
         Program::Standin(standin) => standin.run(),
         Program::Eaudit(eaudit) => eaudit.run(),
         Program::Compute { threads } => aegis_rig::compute(threads),
+        Program::PollRings { threads } => aegis_rig::poll_rings(threads),
         Program::Placed(placed) => placed.run(),
         Program::Logger { fifo } => logger::log(&fifo),
         Program::Soak { minutes } => soak::run(minutes),
