@@ -41,7 +41,8 @@ struct location {
 	u64 address, stride;
 } location;
 
-static __always_inline int on_call_exit(void)
+/* Looks at the rings, charges the current task, and has it wait if it must. */
+static __always_inline int at_safe_point(bool is_inside_call)
 {
 	u32 cpu = bpf_get_smp_processor_id();
 	u64 bytes = bytes_to_charge(cpu);
@@ -56,7 +57,7 @@ static __always_inline int on_call_exit(void)
 		return 0;
 	if (names_producers && debt->recent.bytes >= LEAST_NAMED_DEBT_BYTES)
 		name_by_clock(p, debt, cpu);
-	brake_call(p, debt, cpu, bytes);
+	brake_task(p, debt, cpu, bytes, is_inside_call);
 	return 0;
 }
 
@@ -69,7 +70,7 @@ static __always_inline int run_hook(void)
 {
 	if (probes_can_be_preempted)
 		WRITE_ONCE(*has_hook_run(), true);
-	return on_call_exit();
+	return at_safe_point(false);
 }
 
 /* Probes run in the order of attaching. To get behind a new one with no gap, each of these replaces the other. */
@@ -93,8 +94,55 @@ SEC("tracepoint/raw_syscalls/sys_exit")
 int aegis_standby(void *context)
 {
 	if (!__sync_lock_test_and_set(has_hook_run(), false))
-		on_call_exit();
+		at_safe_point(false);
 	return 1; /* 0 would hide the event from perf's other users */
+}
+
+/*
+ * The next four are for events that come with no call, whose own tracepoints have interrupts off.
+ * The daemon attaches each only for a collector that records such events. A fault waits before it takes a lock.
+ */
+SEC("fentry/lock_mm_and_find_vma")
+int BPF_PROG(aegis_fault, struct mm_struct *mm, unsigned long address, struct pt_regs *registers)
+{
+	return at_safe_point((u64)registers != (u64)bpf_task_pt_regs(bpf_get_current_task_btf()));
+}
+
+/* From Linux 6.4, a fault in user mode tries this lock first. Some calls take it too. */
+SEC("fentry/lock_vma_under_rcu")
+int BPF_PROG(aegis_fault_vma)
+{
+	struct task_struct *p = bpf_get_current_task_btf();
+
+	return call_of(p) < 0 && !(p->flags & (PF_KTHREAD | PF_IO_WORKER)) ? at_safe_point(false) : 0;
+}
+
+SEC("fexit/arch_do_signal_or_restart")
+int BPF_PROG(aegis_signal_end)
+{
+	return at_safe_point(false);
+}
+
+SEC("fexit/io_issue_sqe")
+int BPF_PROG(aegis_uring_end)
+{
+	return at_safe_point(true);
+}
+
+/* For a kernel that lacks one of those. Nobody can wait here, but the events are charged to their own task. */
+SEC("tp_btf/sched_switch")
+int BPF_PROG(aegis_switch_out)
+{
+	struct task_struct *p = bpf_get_current_task_btf();
+	u32 cpu = bpf_get_smp_processor_id();
+	u64 bytes = bytes_to_charge(cpu);
+	struct debt *debt;
+
+	if (!bytes || !(debt_of(p) ?: add_spare_debt(p)) || !(debt = charge(p, cpu, bytes)))
+		return 0;
+	if (READ_ONCE(host.pacing) && group_of(debt) == GROUP_FLOODER)
+		name_by_clock(p, debt, cpu);
+	return 0;
 }
 
 SEC("tp_btf/task_newtask")

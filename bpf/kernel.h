@@ -187,6 +187,7 @@ struct task_struct {
 	unsigned int policy;
 	int pid;
 	int tgid;
+	unsigned long nvcsw, nivcsw;
 	u64 start_time;
 	u64 utime;
 	u64 stime;

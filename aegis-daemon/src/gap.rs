@@ -1,10 +1,17 @@
 //! The time between two daemons, in which a collector ran with none.
 //!
 //! While a daemon has a feed, it keeps touching a file. The next one finds when that stopped.
+//! The file's time counts from the boot, so a step of the clock changes no gap.
 
 use std::fs::{self, File};
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
+
+use aegis_feed::format;
+
+fn now() -> SystemTime {
+    SystemTime::UNIX_EPOCH + format::now()
+}
 
 pub struct Gap {
     path: PathBuf,
@@ -17,7 +24,7 @@ impl Gap {
     pub fn measure(path: PathBuf) -> Self {
         let touched = fs::metadata(&path).and_then(|file| file.modified());
         Self {
-            length: touched.ok().map(|at| at.elapsed().unwrap_or_default()),
+            length: touched.ok().and_then(|at| now().duration_since(at).ok()),
             file: File::open(&path).ok(),
             path,
         }
@@ -25,14 +32,11 @@ impl Gap {
 
     /// A failure costs only the next daemon's figure.
     pub fn touch(&mut self, has_feed: bool) {
-        match (&self.file, has_feed) {
-            (Some(file), true) => drop(file.set_modified(SystemTime::now())),
-            (None, true) => self.file = File::create(&self.path).ok(),
-            (Some(_), false) => {
-                self.file = None;
-                let _ = fs::remove_file(&self.path);
-            }
-            (None, false) => {}
+        if has_feed {
+            self.file = self.file.take().or_else(|| File::create(&self.path).ok());
+            let _ = self.file.as_ref().map(|file| file.set_modified(now()));
+        } else if self.file.take().is_some() {
+            let _ = fs::remove_file(&self.path);
         }
     }
 }
@@ -48,15 +52,12 @@ mod tests {
         let mut first = start();
         assert_eq!(first.length, None);
         first.touch(true);
-        let minute = Duration::from_secs(60);
-        first
-            .file
-            .unwrap()
-            .set_modified(SystemTime::now() - minute)
-            .unwrap();
+        let (file, gap) = (first.file.unwrap(), Duration::from_secs(5));
+        let touched = file.metadata().unwrap().modified().unwrap();
+        file.set_modified(touched - gap).unwrap();
 
         let mut second = start();
-        assert!((minute..2 * minute).contains(&second.length.unwrap()));
+        assert!((gap..12 * gap).contains(&second.length.unwrap()));
         second.touch(false);
         assert_eq!(start().length, None);
     }

@@ -139,8 +139,9 @@ impl Handover {
             }
             self.awaited.retain(|consumer| !consumer.has_exited());
             let awaited = self.awaited.iter().map(|consumer| consumer.pid);
-            if Instant::now() < deadline && !has_all(&drainers_of(feeds, Feed::has_begun), awaited)
-            {
+            let is_ready = has_all(&drainers_of(feeds, Feed::has_begun), awaited)
+                && !(self.is_pending() && guard.awaits_safe_points());
+            if Instant::now() < deadline && !is_ready {
                 return Ok(());
             }
             self.awaited.clear();

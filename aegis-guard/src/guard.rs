@@ -13,6 +13,7 @@ use libbpf_rs::{Link, MapCore, MapFlags, OpenObject, RingBuffer};
 
 use crate::hooks::Hooks;
 use crate::libbpf_log::{self, explained};
+use crate::safe_points::{SafePoint, SafePoints};
 use crate::shared::{load, mapped, store};
 use crate::skeleton::{GuardSkel, GuardSkelBuilder, types};
 use crate::slot::Slot;
@@ -63,6 +64,7 @@ pub struct Guard {
     // Declared first, so that it detaches before its maps go.
     pub(crate) hooks: Hooks,
     pub(crate) standby: Option<Link>,
+    pub(crate) safe_points: SafePoints,
     pub(crate) next_twin: usize,
     pub(crate) alarms: RingBuffer<'static>,
     pub(crate) lease: Arc<Lease>,
@@ -87,6 +89,11 @@ impl Guard {
             constants.may_defer = may_defer.into();
             let standby = &mut open.progs.aegis_standby;
             standby.set_autoload(probes_can_be_preempted);
+            for mut program in open.open_object_mut().progs_mut() {
+                if SafePoint::programs().any(|name| program.name() == name) {
+                    program.set_autoload(false);
+                }
+            }
             open.load().map_err(explained)
         };
         let skel = match load(probes_can_be_preempted) {
@@ -96,6 +103,7 @@ impl Guard {
         let mut guard = Self {
             hooks: Hooks::Detached,
             standby: None,
+            safe_points: SafePoints::default(),
             next_twin: 0,
             alarms: brake::alarms_from(&skel.maps.alarms)?,
             lease,

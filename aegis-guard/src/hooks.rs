@@ -124,7 +124,15 @@ impl Guard {
             .try_for_each(|(name, object)| pins::pin(object, &folder.join(name)))
             .inspect_err(|_| drop(pins::remove(folder)))?;
         self.hooks = Hooks::Pinned(folder.into());
-        Ok(())
+        self.pin_safe_points()
+    }
+
+    pub(crate) fn pin_safe_points(&mut self) -> Result<()> {
+        let Hooks::Pinned(folder) = &self.hooks else {
+            return Ok(());
+        };
+        let mut links = self.safe_points.links.drain(..);
+        links.try_for_each(|(name, link)| pins::pin(link.as_fd(), &folder.join(name)))
     }
 
     /// Whether it would stay attached if it were dropped.
@@ -141,6 +149,7 @@ impl Guard {
         }
         self.set_brake();
         self.standby = None;
+        self.safe_points = Default::default();
         store(&mut self.variables().is_attached, 0);
     }
 

@@ -15,6 +15,7 @@ mod marks;
 pub mod pins;
 mod producers;
 mod rings;
+mod safe_points;
 pub mod shared;
 mod slot;
 #[cfg(all(test, feature = "root-tests"))]
@@ -31,4 +32,5 @@ pub use lease::Lease;
 pub use marks::Marks;
 pub use producers::NamedProducer;
 pub use rings::Rings;
+pub use safe_points::SafePoint;
 pub use slot::{EventCounts, FeedShape, FeedState};

@@ -54,15 +54,19 @@ static __always_inline struct debt *debt_of(struct task_struct *p)
 	return bpf_map_lookup_elem(&spare_debts, &key);
 }
 
-static __noinline struct debt *add_debt(struct task_struct *p)
+/* It allocates nothing, so it is safe under any lock. */
+static __always_inline struct debt *add_spare_debt(struct task_struct *p)
 {
-	struct debt *debt = bpf_task_storage_get(&debts, p, 0, BPF_LOCAL_STORAGE_GET_F_CREATE), none = {};
 	struct task_key key = { p->pid, p->start_time };
+	struct debt none = {};
 
-	if (debt)
-		return debt;
 	bpf_map_update_elem(&spare_debts, &key, &none, BPF_NOEXIST);
 	return bpf_map_lookup_elem(&spare_debts, &key);
+}
+
+static __noinline struct debt *add_debt(struct task_struct *p)
+{
+	return bpf_task_storage_get(&debts, p, 0, BPF_LOCAL_STORAGE_GET_F_CREATE) ?: add_spare_debt(p);
 }
 
 static __always_inline u32 group_of(const struct debt *debt)

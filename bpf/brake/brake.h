@@ -96,12 +96,14 @@ __noinline int plan_wait(struct wait *wait)
  * For a task that has just been charged, while floods are to be slowed. At the red mark that has not been
  * enough, so a task that floods waits there after its other calls too. A full ring may have refused their events.
  */
-static __noinline void brake_call(struct task_struct *p, struct debt *debt, u32 cpu, bool has_written)
+static __noinline void brake_task(struct task_struct *p, struct debt *debt, u32 cpu, bool has_written,
+				  bool is_inside_call)
 {
 	struct wait wait = {
 		.cpu = cpu,
 		.group = has_written ? group_of(debt) : GROUP_BYSTANDER,
 		.has_written = has_written,
+		.is_inside_call = is_inside_call,
 	};
 
 	if (!READ_ONCE(brake.is_on) || !plan_wait(&wait))

@@ -77,7 +77,7 @@ static __always_inline bool defer(struct task_struct *p, const struct wait *wait
 
 static __always_inline void wait_before_return(struct task_struct *p, struct wait *wait)
 {
-	if (!probes_can_be_preempted || !bpf_ksym_exists(bpf_preempt_disable))
+	if (!probes_can_be_preempted || wait->is_inside_call || !bpf_ksym_exists(bpf_preempt_disable))
 		wait_for_rings(wait);
 	else if (!may_defer || !bpf_ksym_exists(bpf_task_work_schedule_resume) || !defer(p, wait))
 		wait_unpreempted(wait);

@@ -27,7 +27,9 @@ struct cpu_waits {
 	u64 given_way; /* of those */
 	u64 waited_ns;
 	u64 has_hook_run; /* since the standby hook last has */
-	u64 padding[3];
+	u64 stay;	  /* tells one task's time on the CPU from the next */
+	u64 overstayed_ns; /* in that, by waits inside a call that have ended with a reschedule due */
+	u64 padding;
 } cpu_waits[MAX_CPUS] __own_cache_line;
 
 struct wait {
@@ -37,6 +39,7 @@ struct wait {
 	u32 cpu;   /* whose rings those are */
 	u32 group;
 	u32 has_written;
+	u32 is_inside_call;
 	/* From the last look. */
 	u32 is_past_mark;
 	u32 fill_past_red;
@@ -59,6 +62,26 @@ __noinline int is_past_mark(u32 slot, struct wait *wait)
 	return true;
 }
 
+static __always_inline bool is_reschedule_due(void)
+{
+	return READ_ONCE(bpf_get_current_task_btf()->thread_info.flags) & brake.reschedule_flags;
+}
+
+/*
+ * A call can go on for thousands of events although a reschedule is due, and to wait after each could hang the CPU.
+ * So together those waits put off a switch by one cap's time.
+ */
+static __always_inline bool has_overstayed(struct cpu_waits *own, struct task_struct *p)
+{
+	u64 stay = ((u64)p->pid << 32) + p->nvcsw + p->nivcsw;
+
+	if (own->stay != stay || !is_reschedule_due()) {
+		own->stay = stay;
+		own->overstayed_ns = 0;
+	}
+	return own->overstayed_ns >= brake.cap_ns;
+}
+
 /* Returns whether the wait goes on. */
 __noinline int wait_a_step(struct wait *wait)
 {
@@ -78,7 +101,7 @@ __noinline int wait_a_step(struct wait *wait)
 	}
 	if (!wait->is_past_mark || waited_ns >= brake.cap_ns)
 		return false;
-	if (!(READ_ONCE(bpf_get_current_task_btf()->thread_info.flags) & brake.reschedule_flags))
+	if (!is_reschedule_due())
 		return true;
 	wait->has_given_way = waited_ns >= least_wait_ns(wait->owed_ns, wait->fill_past_red, brake.cap_ns);
 	return !wait->has_given_way;
@@ -108,7 +131,7 @@ __noinline int wait_for_rings(struct wait *wait)
 	struct debt *debt;
 	u64 waited_ns;
 
-	if (!wait)
+	if (!wait || (wait->is_inside_call && has_overstayed(own, p)))
 		return 0;
 	wait->owed_ns += own->owed_ns;
 	wait->began_ns = bpf_ktime_get_ns();
@@ -117,6 +140,8 @@ __noinline int wait_for_rings(struct wait *wait)
 	waited_ns = wait->now_ns - wait->began_ns;
 
 	own->owed_ns = wait->is_past_mark ? still_owed_ns(wait->owed_ns, waited_ns, brake.cap_ns) : 0;
+	if (wait->is_inside_call && is_reschedule_due())
+		own->overstayed_ns += waited_ns;
 	own->count++;
 	own->given_way += wait->has_given_way;
 	own->waited_ns += waited_ns;

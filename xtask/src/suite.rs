@@ -77,6 +77,7 @@ const FIELD_CASES: [&[&str]; 3] = [
         "producers::drops_",
         "producers::more_tasks_",
         "producers::thousands_of_",
+        "no_calls::",
     ],
     &[
         "any_host::two_thousand_",
@@ -170,7 +171,7 @@ fn sessions() -> Vec<Session> {
         quick(isolated, &["refusals::with_isolcpus"]),
         full(on(Kernel::Stock), WITHOUT_SCHED_EXT),
         full(usual, &["cgroups::", "switch::", "demo::", "floods::"]),
-        full(usual, &["long_floods::many_processes_"]),
+        full(usual, &["long_floods::many_processes_", "no_calls::"]),
         full(
             usual,
             &[

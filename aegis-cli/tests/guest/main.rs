@@ -28,6 +28,7 @@ mod learning;
 mod logged;
 mod long_floods;
 mod monitoring;
+mod no_calls;
 mod observe;
 mod packages;
 mod paper;

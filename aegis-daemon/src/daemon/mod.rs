@@ -329,12 +329,24 @@ impl Daemon {
         let waited = held.sum::<Duration>() + programs.guard.waited();
         self.floods
             .update(&programs.guard.producers(), waited, format::now());
-        self.handover.keep(&mut programs.guard, &self.feeds);
+        self.keep_hooks_and_pins();
         self.follow_scheduler();
         self.raise_consumers();
         // This is last, since attaching can wait for the tasks that flood.
         let is_behind = !self.feeds.drainers_behind().is_empty();
         self.hook_order.keep_standby(&mut self.programs, is_behind);
+    }
+
+    /// Has the guard follow the feeds: with the safe points that they need, and the pins that outlive this daemon.
+    fn keep_hooks_and_pins(&mut self) {
+        let wanted = self.feeds.iter().flat_map(|(_, feed)| feed.safe_points());
+        match self.programs.guard.keep_safe_points(&wanted.collect()) {
+            Ok(failures) => failures
+                .iter()
+                .for_each(|(point, error)| warn!("{}", doctor::unguarded(*point, error))),
+            Err(error) => warn!("events that come with no call may be unguarded: {error:#}"),
+        }
+        self.handover.keep(&mut self.programs.guard, &self.feeds);
     }
 
     fn follow_scheduler(&mut self) {
@@ -350,7 +362,7 @@ impl Daemon {
         self.feeds.refresh(&mut self.programs);
         self.keep_accounts();
         let origin = self.feeds.remove(&mut self.programs, slot, why);
-        self.handover.keep(&mut self.programs.guard, &self.feeds);
+        self.keep_hooks_and_pins();
         if let Some(Origin::Client(client)) = origin {
             self.hang_up(client);
         }
@@ -363,7 +375,7 @@ impl Daemon {
         if let Ok(scheduler) = &mut self.programs.scheduler {
             self.learning.assign(scheduler, &self.feeds);
         }
-        self.handover.keep(&mut self.programs.guard, &self.feeds);
+        self.keep_hooks_and_pins();
         self.keep_accounts();
         Ok(slot)
     }

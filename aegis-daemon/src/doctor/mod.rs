@@ -6,8 +6,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use aegis_feed::format::MAX_RINGS;
-use aegis_guard::{Guard, Lease};
+use aegis_guard::{Guard, Lease, SafePoint};
 use aegis_sched::Scheduler;
+use libbpf_rs::btf::Btf;
 use serde::Serialize;
 
 use crate::config::{Config, Mode};
@@ -181,6 +182,26 @@ pub(crate) fn load_scheduler(guard: &Guard, config: &Config) -> Result<Scheduler
     try_scheduler(guard, &settings).map_err(|obstacle| obstacle.to_string())
 }
 
+/// For a kernel that lacks a safe point.
+pub(crate) fn unguarded(point: SafePoint, error: &anyhow::Error) -> Finding {
+    let events = point.events();
+    finding(
+        "safe_point",
+        format!(
+            "this kernel gives the brake no safe point after {events} ({error:#}), so a flood of them is named but not slowed"
+        ),
+        "have the collector leave them out, or boot a kernel with CONFIG_DYNAMIC_FTRACE and kernel.ftrace_enabled=1",
+    )
+}
+
+fn missing_safe_points() -> Vec<Finding> {
+    let Ok(btf) = Btf::from_vmlinux() else {
+        return Vec::new();
+    };
+    let check = |&point: &SafePoint| Some(unguarded(point, &point.programs_for(&btf).err()?));
+    SafePoint::ALL.iter().filter_map(check).collect()
+}
+
 /// What is wrong with running Aegis here, though it can run.
 fn warnings() -> Vec<Finding> {
     let off = |reason: String| {
@@ -203,6 +224,7 @@ fn try_programs(config: &Config, report: &mut Report) -> Result<(), Finding> {
             Err(obstacle) => report.warnings.push(obstacle),
         }
     }
+    report.warnings.extend(missing_safe_points());
     report.brake = config.mode != Mode::Observe && (config.policy.holds() || !report.scheduler);
     Ok(())
 }

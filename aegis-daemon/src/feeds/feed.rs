@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use aegis_feed::format::KIND_LIVE;
 use aegis_feed::status::{FeedStatus, Health, rise};
-use aegis_guard::{FeedState, Rings};
+use aegis_guard::{FeedState, Rings, SafePoint};
 use tracing::{info, warn};
 
 use super::counters::{self, CounterMap};
@@ -200,6 +200,14 @@ impl Feed {
                 least / 1024,
             );
         }
+    }
+
+    /// Those that it needs. What writes to a published feed's buffers is not known.
+    pub fn safe_points(&self) -> Vec<SafePoint> {
+        let is_needed = |point: &SafePoint| {
+            self.identity.kind != KIND_LIVE || self.probes.safe_points.contains(point)
+        };
+        SafePoint::ALL.iter().copied().filter(is_needed).collect()
     }
 
     fn announce(&self, before: Health, is_guarded: bool, on_stall: OnStall) {

@@ -49,24 +49,20 @@ struct {
 	__array(values, struct ring_map);
 } ringbuf_maps SEC(".maps");
 
-/* At the call's end, so that it runs before or after Aegis's probe, whichever attached first. */
-SEC("tp_btf/sys_exit")
-int BPF_PROG(standin_exit, struct pt_regs *registers)
+static __always_inline int record(bool is_rejected)
 {
 	u32 cpu = bpf_get_smp_processor_id(), zero = 0;
 	struct failures *failures;
 	struct counts *counts;
 	void *ring;
 
-	if (registers->orig_ax != recorded_call && registers->orig_ax != rejected_call)
-		return 0;
 	if (only_user && (u32)bpf_get_current_uid_gid() != only_user)
 		return 0;
 	counts = bpf_map_lookup_elem(&counter_maps, &cpu);
 	ring = bpf_map_lookup_elem(&ringbuf_maps, &cpu);
 	if (!counts || !ring)
 		return 0;
-	if (registers->orig_ax == rejected_call) {
+	if (is_rejected) {
 		if (counts->unrelated++ & 1)
 			counts->n_drops_of_a_later_release++;
 		else
@@ -83,4 +79,20 @@ int BPF_PROG(standin_exit, struct pt_regs *registers)
 			failures->table[1][bounded(counts->n_evts, 2)]++;
 	}
 	return 0;
+}
+
+/* At the call's end, so that it runs before or after Aegis's probe, whichever attached first. */
+SEC("tp_btf/sys_exit")
+int BPF_PROG(standin_exit, struct pt_regs *registers)
+{
+	if (registers->orig_ax != recorded_call && registers->orig_ax != rejected_call)
+		return 0;
+	return record(registers->orig_ax == rejected_call);
+}
+
+/* For any other tracepoint. */
+SEC("raw_tp")
+int standin_other(void *context)
+{
+	return record(false);
 }

@@ -122,6 +122,17 @@ impl Daemon {
             .context("the feed has gone")
     }
 
+    /// Waits for the last of its start, which takes seconds of a CPU under emulation.
+    pub fn wait_for_safe_points(&self) -> Result<()> {
+        wait_for("the safe points", || {
+            let threads = fs::read_dir(format!("/proc/{}/task", self.child.pid()))?;
+            let mut names = threads
+                .flatten()
+                .flat_map(|it| fs::read(it.path().join("comm")));
+            Ok(names.all(|name| name != b"aegis-attach\n").then_some(()))
+        })
+    }
+
     /// Stops it as an operator would, and returns its log. Fails if it had been ejected.
     pub fn stop(mut self) -> Result<String> {
         ensure!(

@@ -16,6 +16,7 @@ use nix::unistd::{ForkResult, Pid, fork};
 use tempfile::NamedTempFile;
 
 use crate::child::{Child, NOBODY, in_guest};
+use crate::no_calls;
 
 const TREE: &str = "/tmp/flood-tree";
 const DIRECTORIES: u32 = 10;
@@ -23,6 +24,7 @@ const FILES_IN_EACH: u32 = 20;
 
 /// What a flood does for each file.
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
+#[value(rename_all = "lower")]
 pub enum Work {
     /// Opens it
     Open,
@@ -36,6 +38,14 @@ pub enum Work {
     Switch,
     /// Makes a call that the stand-in ignores, and nothing else
     Ignored,
+    /// Touches a fresh page instead
+    Fault,
+    /// Has a long call touch one
+    FaultInCalls,
+    /// Takes a signal instead, with no call
+    Signal,
+    /// Has one of io_uring's threads issue a request instead
+    Submit,
 }
 
 impl Work {
@@ -44,7 +54,7 @@ impl Work {
             Self::Yield => std::thread::yield_now(),
             Self::Map => memmap2::MmapMut::map_anon(1 << 16)?[0] = 1,
             Self::Spawn => drop(Command::new("/usr/bin/true").status()?),
-            Self::Open | Self::Switch | Self::Ignored => {}
+            _ => {}
         }
         Ok(())
     }
@@ -195,13 +205,21 @@ impl Flood {
     }
 
     fn walk(&self, walker: u32) -> io::Result<()> {
-        if self.work == Work::Ignored {
-            (0..self.opens).for_each(|_| _ = nix::unistd::getppid());
-            return Ok(());
+        match self.work {
+            Work::Ignored => {
+                (0..self.opens).for_each(|_| _ = nix::unistd::getppid());
+                Ok(())
+            }
+            Work::Switch => open_and_be_preempted(walker, self.opens),
+            Work::Fault => no_calls::fault(self.opens),
+            Work::FaultInCalls => no_calls::fault_in_calls(self.opens),
+            Work::Signal => no_calls::take_signals(self.opens),
+            Work::Submit => no_calls::submit(self.opens),
+            Work::Open | Work::Yield | Work::Map | Work::Spawn => self.walk_tree(walker),
         }
-        if self.work == Work::Switch {
-            return open_and_be_preempted(walker, self.opens);
-        }
+    }
+
+    fn walk_tree(&self, walker: u32) -> io::Result<()> {
         // Spread over the whole flood.
         let canary_at = (u64::from(self.opens) * u64::from(walker % 97 + 1) / 98) as u32;
         let mut opened = 0;

@@ -15,6 +15,7 @@ mod host;
 mod hotplug;
 mod kernel_log;
 pub mod logger;
+mod no_calls;
 pub mod paper;
 pub mod policies;
 pub mod real_cores;

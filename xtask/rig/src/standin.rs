@@ -64,6 +64,9 @@ pub struct Standin {
     /// Count each `getppid` as an event that was dropped for one of two other reasons than a full ring
     #[arg(long)]
     rejects: bool,
+    /// Make an event at this tracepoint too
+    #[arg(long)]
+    tracepoint: Option<String>,
     /// Once it has loaded its probe, have no capability in effect, as Tracee does
     #[arg(long)]
     drops_capabilities: bool,
@@ -135,6 +138,8 @@ impl Standin {
             None => None,
         };
         let _probe = skel.progs.standin_exit.attach()?;
+        let attach = |name: &str| skel.progs.standin_other.attach_raw_tracepoint(name);
+        let _other = self.tracepoint.as_deref().map(attach).transpose()?;
         let counters = MapHandle::try_from(&skel.maps.counter_maps)?;
         if self.drops_capabilities {
             caps::clear(None, caps::CapSet::Effective)?;

@@ -122,6 +122,7 @@ impl<'a> Arms<'a> {
                 None => start()?,
             });
             daemon.feed_when(self.collector, Health::Healthy)?;
+            daemon.wait_for_safe_points()?;
         }
         Ok(armed)
     }
