@@ -148,7 +148,10 @@ int BPF_PROG(aegis_switch_out)
 SEC("tp_btf/task_newtask")
 int BPF_PROG(aegis_new_task, struct task_struct *child)
 {
-	inherit_debt(bpf_get_current_task_btf(), child);
+	struct task_struct *parent = bpf_get_current_task_btf();
+
+	inherit_debt(parent, child);
+	note_fork(parent, bpf_get_smp_processor_id());
 	return 0;
 }
 

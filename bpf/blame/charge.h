@@ -18,7 +18,8 @@ struct verdict {
 	 * can take. Nobody else slows it for those. It is a count, so it runs out if the stop never comes.
 	 */
 	u32 calls_before_stop;
-	u32 padding[14];
+	int forker; /* a task that has started another, until its next event */
+	u32 padding[13];
 };
 
 struct verdict verdicts[MAX_CPUS] SHARED(verdicts);
@@ -130,10 +131,29 @@ static __always_inline struct debt *debt_if_flooding(struct task_struct *p)
 	return group_of(debt) == GROUP_FLOODER ? debt : NULL;
 }
 
-/* Looks at a CPU's rings. Returns the bytes to charge its task, which are none on a calm host. */
+/*
+ * A task's first events after it has started another are charged even on a calm host. So a crowd that is
+ * started at once begins in debt, and does not take one allowance for each of its tasks before any is slowed.
+ */
+static __always_inline void note_fork(struct task_struct *parent, u32 cpu)
+{
+	verdict_at(cpu)->forker = parent->pid;
+}
+
+static __always_inline bool ends_fork(u32 cpu)
+{
+	int *forker = &verdict_at(cpu)->forker;
+
+	if (!*forker || *forker != bpf_get_current_task_btf()->pid)
+		return false;
+	*forker = 0;
+	return true;
+}
+
+/* Looks at a CPU's rings. Returns the bytes to charge its task, which on a calm host are none, but for a fork's. */
 __noinline u64 bytes_to_charge(u32 cpu)
 {
 	u64 bytes = look_at_rings(cpu);
 
-	return is_under_pressure() ? bytes : 0;
+	return bytes && (ends_fork(cpu) || is_under_pressure()) ? bytes : 0;
 }

@@ -160,6 +160,16 @@ fn the_marks_of_a_shared_ring_follow_the_cpus_that_are_on_line() {
 }
 
 #[test]
+fn a_crowd_that_is_started_on_a_calm_host_begins_in_debt() {
+    let world = World::new(USUAL);
+    let mut parent = world.shell();
+    let last = parent.run("for i in {1..20}; do (:); echo; done >/dev/null; sleep 60 &");
+    let owed_bytes = world.debt_of(last.unwrap()).recent.bytes;
+    parent.run("kill $!; wait");
+    assert!(owed_bytes > 0);
+}
+
+#[test]
 fn the_marks_recover_from_one_large_step() {
     let mut world = World::new(USUAL);
     let usual = world.guard.refresh_feed(SLOT).marks;
