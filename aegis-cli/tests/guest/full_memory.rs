@@ -4,10 +4,10 @@ use std::fs;
 
 use aegis_feed::status::Health;
 use aegis_rig::{Child, Collector, Daemon, Flood, Trial, wait_for};
+use libbpf_rs::query::MapInfoIter;
+use libbpf_rs::{MapCore, MapFlags, MapHandle};
 
 use crate::common::*;
-
-const SPARE_RECORDS: usize = 8192;
 
 fn spare_records_in_use() -> usize {
     let dump = command_of("bpftool -j map dump name spare_tasks".split(' ')).output();
@@ -67,10 +67,22 @@ fn new_tasks_start_and_are_guarded() {
 #[test]
 fn forks_succeed_with_every_spare_record_in_use() {
     let collector = Collector::standin(&[]).unwrap();
-    with_sleepers(&collector, SPARE_RECORDS + 3000, |daemon| {
-        assert!(spare_records_in_use() > SPARE_RECORDS - 16);
-        assert_eq!(shell("(echo a child) | cat"), "a child\n");
+    with_sleepers(&collector, 2000, |daemon| {
+        let in_use = spare_records_in_use();
+        assert!(in_use > 0, "the daemon's memory was not full");
+        let mut maps = MapInfoIter::default();
+        let id = maps.find(|map| map.name == "spare_tasks");
+        let spare = MapHandle::from_map_id(id.unwrap().id).unwrap();
+        // No task has so low an address.
+        let blank = vec![0; spare.value_size() as usize];
+        let keys = (0u64..).map(u64::to_ne_bytes);
+        let taken =
+            Vec::from_iter(keys.take_while(|key| spare.update(key, &blank, MapFlags::ANY).is_ok()));
+
+        let script = "for i in $(seq 300); do sleep 2 & done; wait; echo all";
+        assert_eq!(shell(script), "all\n");
         let status = daemon.status().unwrap();
         assert!(status.attached && status.ejections == 0);
+        taken.iter().for_each(|key| spare.delete(key).unwrap());
     });
 }

@@ -134,8 +134,9 @@ fn eight_thousand_threads_on_two_cpus_eject_nothing_and_leave_the_others_alone()
         "    in 40 s a shell ran {} commands, in {used:.1?} of CPU time",
         commands.trim()
     );
-    // One thread of the crowd is on CPU 0, so the shell is due a whole CPU.
-    assert!(used > Duration::from_secs(20) && status.overdue_turns > overdue_before + 8000);
+    // Queued with the crowd, each command would have waited for `max_wait`, which is 2 s.
+    assert!(commands.trim().parse::<u32>().unwrap() > 40 / 2);
+    assert!(status.overdue_turns > overdue_before + 8000);
     assert_eq!(
         assert_lossless(&daemon, quick_flood(&collector)).ejections,
         0

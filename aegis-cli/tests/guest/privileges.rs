@@ -99,7 +99,8 @@ fn a_switch_and_a_model_from_before_the_marks_still_count() {
 
     let collector = Collector::standin(&[]).unwrap();
     let start = || {
-        let daemon = aegis_rig::Child::spawn(&mut aegis(&["run"])).unwrap();
+        let mut daemon = aegis_rig::Child::spawn(&mut aegis(&["run"])).unwrap();
+        daemon.wait_for_output("not yet protecting").unwrap();
         let has_feed = |status: &aegis_feed::status::Status| !status.feeds.is_empty();
         let status = aegis_rig::status_when("the feed", has_feed).unwrap();
         stop_the_daemon();
