@@ -22,6 +22,11 @@ struct throttling {
 	u64 released_ns;
 } throttling __own_cache_line;
 
+/* What a CPU may still let go of. Counted down in registers, these trip the verifier of Linux 6.19. */
+volatile struct releases {
+	u64 turns, empty_turns;
+} releases[MAX_CPUS];
+
 static __always_inline void list_share(struct share *share, u64 id)
 {
 	if (READ_ONCE(share->is_listed) || __sync_lock_test_and_set(&share->is_listed, true))
@@ -52,8 +57,11 @@ static __always_inline bool throttle(struct task_struct *p, struct task *task, u
 /* Lets go of as many tasks as the budget can give a slice, and of so many more that have waited too long. */
 __noinline int release_tasks(u64 id, u64 turns, u64 empty_turns, u64 now)
 {
+	volatile struct releases *left = &releases[bounded(bpf_get_smp_processor_id(), MAX_CPUS)];
 	struct task_struct *p;
 
+	left->turns = turns;
+	left->empty_turns = empty_turns;
 	bpf_for_each(scx_dsq, p, dsq_of_share(id), 0) {
 		struct task *task = task_of(p);
 		u32 queue;
@@ -61,13 +69,13 @@ __noinline int release_tasks(u64 id, u64 turns, u64 empty_turns, u64 now)
 		if (!task)
 			continue;
 		queue = goes_first(p, task) ? QUEUE_FIRST : QUEUE_PRIMARY;
-		if (turns) {
-			turns--;
-		} else if (!empty_turns) {
+		if (left->turns) {
+			left->turns--;
+		} else if (!left->empty_turns) {
 			break;
 		} else if (excess(now, task->queued_ns) >= LONGEST_THROTTLE_NS) {
 			queue = QUEUE_OVERDUE;
-			empty_turns--;
+			left->empty_turns--;
 		} else {
 			continue;
 		}
