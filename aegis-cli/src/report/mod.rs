@@ -10,17 +10,18 @@ mod words;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use aegis_daemon::record::{self, Contents, Fact};
+use aegis_feed::{Client, SOCKET_PATH};
 use anyhow::{Context, Result, bail, ensure};
 use jiff::tz::TimeZone;
 
 use crate::output;
 use verdict::{Report, Verdict};
 
-/// A running daemon writes once a second. A record that is further behind has none.
-const LONGEST_LAG_MS: u64 = 4000;
+/// How long to wait for a running daemon, which writes once a second.
+const PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub struct Flags {
@@ -61,8 +62,10 @@ fn collector_name(name: &str) -> Result<String, &'static str> {
         .ok_or("a collector is named by 1 to 31 letters, digits, `-` or `_`")
 }
 
-/// Gives a running daemon the time to write the end of the period.
+/// Gives a running daemon the time to write the end of the period. The record's age cannot show
+/// whether one runs, since the clock may just have been set.
 fn read_own(until_ms: u64) -> Result<Contents> {
+    let began = Instant::now();
     loop {
         let contents = match record::read(Path::new(record::DIR)) {
             Err(error) if error.kind() == ErrorKind::NotFound => Contents::default(),
@@ -76,7 +79,10 @@ fn read_own(until_ms: u64) -> Result<Contents> {
             .iter()
             .rfind(|entry| entry.fact == Fact::Running);
         let written_ms = latest.map_or(0, |entry| entry.to_ms);
-        if written_ms >= until_ms || record::now_ms() >= written_ms + LONGEST_LAG_MS {
+        if written_ms >= until_ms
+            || began.elapsed() >= PATIENCE
+            || Client::connect(SOCKET_PATH).is_err()
+        {
             return Ok(contents);
         }
         std::thread::sleep(Duration::from_millis(400));

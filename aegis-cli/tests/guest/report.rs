@@ -117,8 +117,15 @@ fn a_step_of_the_clock_is_shown_as_that() {
     let collector = Collector::standin(&[]).unwrap();
     let daemon = Daemon::beside(&collector).unwrap();
     let (name, began_ms) = (daemon.status().unwrap().feeds.remove(0).name, now_ms());
+    // The report is asked for before the daemon has seen the step.
+    daemon.child.signal(Signal::SIGSTOP).unwrap();
     shell("date -s '1 hour'");
-    let (code, json) = report_since(began_ms, &name);
+    let (code, json) = std::thread::scope(|scope| {
+        let report = scope.spawn(|| report_since(began_ms, &name));
+        sleep(Duration::from_millis(1500));
+        daemon.child.signal(Signal::SIGCONT).unwrap();
+        report.join().unwrap()
+    });
     daemon.stop().unwrap();
     shell("date -s '1 hour ago' && rm -r /var/lib/aegis/record");
     let gaps = &json["collectors"][0]["gaps"];
