@@ -6,6 +6,7 @@
 mod brake;
 pub mod cpus;
 mod delays;
+mod drain;
 mod guard;
 mod hooks;
 mod lease;

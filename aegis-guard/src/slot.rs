@@ -10,6 +10,7 @@ use anyhow::{Context, Result};
 use libbpf_rs::skel::Skel;
 use libbpf_rs::{AsRawLibbpf, MapCore, MapFlags, MapHandle, MapType, ProgramInput, libbpf_sys};
 
+use crate::drain::MeanDrain;
 use crate::marks::{self, Marks};
 use crate::shared::{load, mapped, store};
 use crate::skeleton::types;
@@ -19,6 +20,8 @@ use crate::{Guard, Rings};
 const STEP_HALF_LIFE: Duration = Duration::from_secs(60);
 /// A consumer counts as behind for this long after it was.
 const BEHIND_LINGER: Duration = Duration::from_secs(2);
+/// A consumer stands still once it has had a backlog, and drained nothing, for this long.
+const STANDSTILL: Duration = Duration::from_millis(150);
 
 /// Where a collector counts each CPU's events.
 #[derive(Clone, Copy)]
@@ -58,15 +61,18 @@ pub struct FeedState {
     pub least_drain_bytes_per_s: Option<u64>,
     /// Whether its consumer has lately had a backlog that slows producers.
     pub is_behind: bool,
+    /// Whether it is behind, and has lately drained nothing. See [`Guard::note_busy`].
+    pub stands_still: bool,
     /// Where its marks are now.
     pub marks: Marks,
 }
 
-/// What a feed's marks are derived from.
+/// What a feed's marks and its drain are derived from.
 pub struct Slot {
     rings: Rings,
     largest_write_bytes: u32,
     pub(crate) halves_step_at: Instant,
+    drain: MeanDrain,
 }
 
 impl Slot {
@@ -197,6 +203,7 @@ impl Guard {
             largest_write_bytes: feed
                 .largest_write_bytes
                 .unwrap_or(marks::LARGEST_EVENT_BYTES),
+            drain: MeanDrain::default(),
             halves_step_at: Instant::now() + STEP_HALF_LIFE,
         };
         let possible_cpus = Vec::from_iter(0..rings.ring_of_cpu.len() as u32);
@@ -239,11 +246,20 @@ impl Guard {
         Ok(maps.feeds.update(&key, &value, MapFlags::ANY)?)
     }
 
+    /// Puts off the stall of a consumer that stands still, because it is at work.
+    pub fn note_busy(&mut self, slot: usize) {
+        store(
+            &mut self.watch(slot).busy_ns,
+            format::now().as_nanos() as u64,
+        );
+    }
+
     /// Moves a feed's marks, by the steps that its rings have taken, and says how it is.
     pub fn refresh_feed(&mut self, slot: usize) -> FeedState {
         let behind_at = Duration::from_nanos(load(&self.watch(slot).behind_ns));
         let behind_at = behind_at.max(self.last_wait(slot));
         let is_behind = !behind_at.is_zero() && format::now() < behind_at + BEHIND_LINGER;
+        let progress_at = Duration::from_nanos(load(&self.watch(slot).progress_ns));
         let least_drain_bytes_per_s = self.least_drain_bytes_per_s(slot);
         let watch = &mut mapped(self.skel.maps.bss_watches_data.as_deref_mut()).watches[slot];
         let Some(known) = self.slots.get_mut(&slot) else {
@@ -256,6 +272,12 @@ impl Guard {
         }
         let marks = known.marks(&self.online_cpus, step_bytes);
         store(&mut watch.marks, marks.into());
+        let mean_drain = known.drain.follow(
+            load(&watch.backlog_drained_bytes),
+            Duration::from_nanos(load(&watch.backlog_ns)),
+            is_behind && load(&watch.health) == types::health::HEALTHY,
+        );
+        let recent_drain = Some(load(&watch.drain_bytes_per_s)).filter(|&rate| rate > 0);
         FeedState {
             health: match load(&watch.health) {
                 types::health::STALLED => Health::Stalled,
@@ -265,9 +287,10 @@ impl Guard {
             stalls: load(&watch.stalls),
             nearly_full_surveys: load(&watch.nearly_full_surveys),
             peak_fill: marks::fraction(load(&watch.peak_fill)),
-            drain_bytes_per_s: Some(load(&watch.drain_bytes_per_s)).filter(|&rate| rate > 0),
+            drain_bytes_per_s: mean_drain.or(recent_drain),
             least_drain_bytes_per_s,
             is_behind,
+            stands_still: is_behind && format::now() >= progress_at + STANDSTILL,
             marks,
         }
     }

@@ -17,6 +17,7 @@ struct watch {
 	u32 kind;
 	u32 ring_count;
 	u64 capacity_bytes; /* of the smallest ring */
+	u64 busy_ns;	    /* when its consumer was last seen at work, with nothing to show for it */
 	u16 ring_of_cpu[MAX_CPUS];
 	/* Where CPUs share a ring: the collector's count of CPU 0's events, and the way to the next CPU's. */
 	u64 events_address, events_stride;
@@ -31,7 +32,8 @@ struct watch {
 	u32 stalls;
 	u64 nearly_full_surveys;
 	u64 consumed_bytes;
-	u64 drain_bytes_per_s;
+	u64 drain_bytes_per_s; /* lately, and without its pauses */
+	u64 backlog_ns, backlog_drained_bytes; /* all the time that it has had one, and what it has drained in that */
 	u64 sample_bytes, sample_ns;
 	u64 feedback; /* what draining writes, for each FILL_FULL bytes drained */
 	u64 progress_ns; /* when it last advanced, or had no backlog */

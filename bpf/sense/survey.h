@@ -5,6 +5,8 @@
 
 /* A published feed that is silent for this long holds nobody. */
 #define HEARTBEAT_TIMEOUT_NS SECOND
+/* A consumer that is busy and drains nothing has stalled after this many times the timeout. */
+#define BUSY_TIMEOUTS 5
 #define DRAIN_SAMPLE_NS (32 * MSEC)
 #define LEAST_FEEDBACK_SAMPLE_BYTES (64 * KIB)
 /* In samples. Feedback has no feedback of its own, so the estimate must outlast whole rings of it. */
@@ -47,6 +49,8 @@ static __always_inline void measure_drain(struct watch *watch, u64 drained_bytes
 {
 	u64 rate, feedback;
 
+	watch->backlog_drained_bytes += drained_bytes;
+	watch->backlog_ns += elapsed_ns;
 	watch->sample_bytes += drained_bytes;
 	watch->sample_ns += elapsed_ns;
 	if (watch->sample_ns < DRAIN_SAMPLE_NS)
@@ -70,7 +74,8 @@ static __always_inline bool has_stalled(struct watch *watch, u64 drained_bytes, 
 {
 	if (drained_bytes || !watch->progress_ns || pressure_at(&watch->marks, watch->fill) < PRESSURE_PACE)
 		watch->progress_ns = now;
-	return excess(now, watch->progress_ns) >= host.stall_timeout_ns;
+	return excess(now, max(watch->progress_ns, READ_ONCE(watch->busy_ns))) >= host.stall_timeout_ns ||
+	       excess(now, watch->progress_ns) >= BUSY_TIMEOUTS * host.stall_timeout_ns;
 }
 
 /* Reads every ring of a feed, and brings its watch up to date. Returns the bytes drained. */

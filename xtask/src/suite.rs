@@ -67,7 +67,8 @@ const WITHOUT_SCHED_EXT: &[&str] = &[
     "refusals::without_sched_ext",
     "stock_kernel::",
 ];
-/// The loads and faults that are not about the scheduler, for the brake to carry alone. Each list fits in one guest's time.
+/// The loads and faults that are not about the scheduler, for the brake to carry alone, but for those whose consumer is
+/// below the least drain. Each list fits in one guest's time.
 const FIELD_CASES: [&[&str]; 3] = [
     &[
         "demo::",
@@ -82,14 +83,14 @@ const FIELD_CASES: [&[&str]; 3] = [
     ],
     &[
         "any_host::two_thousand_",
-        "consumers::",
+        "consumers::a_",
+        "consumers::output_",
         "faults::a_stopped_",
         "faults::a_consumer_",
     ],
     &[
         "auditd::auditd_",
-        "described::opensnoop_",
-        "described::three_",
+        "described::a_ring_buffer_",
         "discovery::",
         "eaudit::",
         "feeds::a_published_",
@@ -254,6 +255,8 @@ fn sessions() -> Vec<Session> {
         ..on(Kernel::V6_1)
     };
     sessions.extend([1, 8].map(|cpus| full(stock_with(cpus), &["brake::many_processes_"])));
+    // Emulated, it is below the least drain of four CPUs.
+    sessions.push(full(stock_with(2), &["described::opensnoop_"]));
     sessions.push(full(
         on(Kernel::V7_3),
         &[

@@ -111,3 +111,21 @@ fn a_consumer_below_the_least_drain_is_reported_and_so_is_its_loss() {
     assert!(!status.protected && status.feeds[0].drops > Some(0));
     assert_eq!(lines_with(&daemon.child, "give it more CPU").len(), 1);
 }
+
+#[test]
+fn a_consumer_below_the_least_drain_only_by_its_waits_for_a_lock_is_reported_too() {
+    let collector = Collector::standin(&["--inspects=/tmp/inspected", "--event-us=1000"]).unwrap();
+    let daemon = Daemon::braking(&collector).unwrap();
+    let flood = Flood {
+        work: Work::Map,
+        ..Flood::of_threads(64, u32::MAX)
+    };
+    let flood = flood.start().unwrap();
+    shell(&format!(
+        "ln -s /proc/{} /tmp/inspected",
+        flood.group().unwrap()[0]
+    ));
+    let is_reported = |status: &Status| status.feeds[0].below_least_drain;
+    daemon.status_when("the drain", is_reported).unwrap();
+    shell("rm /tmp/inspected");
+}

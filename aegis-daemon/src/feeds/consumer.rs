@@ -4,6 +4,7 @@ use std::fs;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use anyhow::{Context, Result, ensure};
+use procfs::process::{ProcState, Process, Syscall};
 
 /// A live process.
 #[derive(Debug)]
@@ -18,6 +19,19 @@ fn pid_of(pidfd: BorrowedFd<'_>) -> Option<i64> {
     let info = fs::read_to_string(format!("/proc/self/fdinfo/{}", pidfd.as_raw_fd())).ok()?;
     let pid = info.lines().find_map(|line| line.strip_prefix("Pid:"))?;
     pid.trim().parse().ok()
+}
+
+/// Whether the descriptor that a process is blocked on is an entry in `/proc`, wherever that is mounted.
+fn is_blocked_in_proc(process: &Process) -> Option<bool> {
+    let Syscall::Blocked {
+        argument_registers: [descriptor, ..],
+        ..
+    } = process.syscall().ok()?
+    else {
+        return Some(true);
+    };
+    let path = fs::read_link(format!("/proc/{}/fd/{descriptor}", process.pid)).ok()?;
+    Some(path.iter().any(|part| part == "proc"))
 }
 
 impl Consumer {
@@ -40,6 +54,19 @@ impl Consumer {
 
     pub fn has_exited(&self) -> bool {
         aegis_feed::host::has_exited(self.as_fd())
+    }
+
+    /// Whether its first thread runs, waits for a CPU, or waits for a lock on a process that it reads about.
+    /// A workload can cause each of those, so none may free that workload.
+    pub fn is_busy(&self) -> bool {
+        let Ok(process) = Process::new(self.pid as i32) else {
+            return false;
+        };
+        match process.stat().and_then(|stat| stat.state()) {
+            Ok(ProcState::Running) => true,
+            Ok(ProcState::Waiting) => is_blocked_in_proc(&process) == Some(true),
+            _ => false,
+        }
     }
 }
 

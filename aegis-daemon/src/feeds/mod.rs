@@ -224,6 +224,9 @@ impl Feeds {
     pub fn refresh(&mut self, programs: &mut Programs) {
         for (&slot, feed) in &mut self.by_slot {
             let state = programs.guard.refresh_feed(slot);
+            if state.stands_still && feed.consumer.is_busy() {
+                programs.guard.note_busy(slot);
+            }
             feed.refresh(state, programs, self.on_stall);
         }
         for consumer in self.reloading.expire() {

@@ -145,6 +145,30 @@ fn a_consumer_that_takes_a_single_event_has_its_whole_timeout_again() {
 }
 
 #[test]
+fn a_consumer_that_is_busy_has_five_timeouts_and_no_more() {
+    let stall_timeout = Duration::from_millis(400);
+    let mut world = World::new(Settings {
+        stall_timeout,
+        ..USUAL
+    });
+    let mut shell = world.shell();
+    let began = std::time::Instant::now();
+    shell.write(800);
+    let health_while_busy = |world: &mut World| {
+        world.guard.note_busy(SLOT);
+        world.survey();
+        world.guard.refresh_feed(SLOT).health
+    };
+    // Twice, since this thread may have been kept from its CPU for a whole timeout.
+    wait_until("a stall", || {
+        (0..2).all(|_| health_while_busy(&mut world) == Health::Stalled)
+    });
+    // The last survey with no backlog may have come a period before.
+    assert!(began.elapsed() > 4 * stall_timeout);
+    assert!(world.guard.refresh_feed(SLOT).stands_still);
+}
+
+#[test]
 fn the_marks_of_a_shared_ring_follow_the_cpus_that_are_on_line() {
     let rings = Rings {
         capacities_bytes: vec![1 << 20],
