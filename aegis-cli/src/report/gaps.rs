@@ -417,7 +417,7 @@ mod tests {
             steps in prop::collection::vec((0..3u8, 1..5u64, 0..4u64), 0..30),
         ) {
             let (mut entries, mut clean, mut drops) = (Vec::new(), Vec::new(), 0);
-            for (kind, length, more) in [(0, 1, 0)].into_iter().chain(steps).chain([(0, 1, 0)]) {
+            for (kind, length, more) in steps.into_iter().chain([(0, 1, 0)]) {
                 let span = (clean.len() as u64, clean.len() as u64 + length);
                 let after = drops + if kind == 0 { 0 } else { more };
                 if kind < 2 {
@@ -430,7 +430,8 @@ mod tests {
             for (&is_clean, at) in clean.iter().zip(0..) {
                 prop_assert_eq!(is_clean, !gaps.iter().any(|gap| (gap.from_ms..gap.to_ms).contains(&at)));
             }
-            prop_assert!(gaps.iter().all(|gap| gap.is_counted));
+            // Nothing shows that the collector was capturing before it was first seen.
+            prop_assert!(gaps.iter().all(|gap| gap.is_counted == (gap.from_ms >= entries[0].from_ms)));
             prop_assert_eq!(gaps.iter().map(Gap::lost).sum::<u64>(), drops);
         }
     }
