@@ -3,6 +3,7 @@
 use std::fs;
 use std::process::Command;
 
+use aegis_rig::flood::Work;
 use aegis_rig::{Child, Collector, Flood, PLUGIN, Trial, resources, status_when, wait_for};
 use nix::sys::signal::Signal;
 
@@ -92,6 +93,22 @@ fn many_processes_lose_nothing_ten_times_in_a_row_and_an_alert_names_the_process
         .wait_for_output("Falco is not protected from floods")
         .unwrap();
     assert_control_loses(&collector, many_processes);
+}
+
+#[test]
+fn events_that_are_costly_to_parse_lose_nothing_stall_nothing_and_are_named() {
+    let collector = start(&["-o", "engine.modern_ebpf.buf_size_preset=4"]);
+    let flood = Flood {
+        work: Work::Inherit,
+        ..Flood::of_processes(4, 60_000)
+    };
+    let load = |collector: &Collector| Trial::of(collector, &flood).unwrap();
+    println!();
+    let status = assert_lossless_now(load(&collector));
+    assert_eq!(status.feeds[0].stalls, 0);
+    assert_eq!(status.flood.unwrap().producer.name, "aegis-rig");
+    stop_the_daemon();
+    assert_control_loses(&collector, load);
 }
 
 #[test]

@@ -11,6 +11,7 @@ use anyhow::{Result, ensure};
 use nix::libc;
 use nix::sched::{CpuSet, sched_setaffinity};
 use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::wait::{WaitStatus, wait};
 use nix::unistd::{ForkResult, Pid, fork};
 use tempfile::NamedTempFile;
@@ -34,6 +35,8 @@ pub enum Work {
     Map,
     /// Opens it, and starts a process that ends at once
     Spawn,
+    /// Opens it, after starting processes that each inherit thousands of open files
+    Inherit,
     /// Opens a file of its own instead, which wakes a thread that then takes its CPU
     Switch,
     /// Makes a call that the stand-in ignores, and nothing else
@@ -102,6 +105,15 @@ fn open_and_be_preempted(walker: u32, opens: u32) -> io::Result<()> {
     std::thread::spawn(move || while watcher.read_events().is_ok() {});
     crate::wait::set_class(libc::SCHED_IDLE, 0)?;
     (0..opens).try_for_each(|_| File::open(&file).map(drop))
+}
+
+/// Few events, and costly ones: for each new process, the Falco libraries copy its parent's table of files.
+fn spawn_with_many_files() -> io::Result<()> {
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
+    let files = (0..4000).map(|_| File::open("/dev/null"));
+    let _open: Vec<File> = files.collect::<io::Result<_>>()?;
+    (0..100).try_for_each(|_| Work::Spawn.after_open())
 }
 
 /// A directory that the unprivileged user can make files in.
@@ -211,6 +223,7 @@ impl Flood {
                 Ok(())
             }
             Work::Switch => open_and_be_preempted(walker, self.opens),
+            Work::Inherit => spawn_with_many_files().and_then(|()| self.walk_tree(walker)),
             Work::Fault => no_calls::fault(self.opens),
             Work::FaultInCalls => no_calls::fault_in_calls(self.opens),
             Work::Signal => no_calls::take_signals(self.opens),
