@@ -26,7 +26,6 @@ const LONGEST_ANSWER_BYTES: u64 = 4096;
 /// Leaves the collector: its signals, its terminal, its descriptors, and its duty to reap us.
 fn detach() -> io::Result<()> {
     SigSet::empty().thread_set_mask()?;
-    setsid()?;
     // SAFETY: takes no pointer, and closes nothing before the exec.
     unsafe {
         libc::syscall(
@@ -41,6 +40,8 @@ fn detach() -> io::Result<()> {
         // SAFETY: ends the process at once, and runs none of the collector's exit handlers.
         unsafe { libc::_exit(0) }
     }
+    // After the fork, since the daemon raises only a session that it leads.
+    setsid()?;
     Ok(())
 }
 

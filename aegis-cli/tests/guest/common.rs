@@ -148,13 +148,15 @@ pub fn stop_the_daemon() {
     wait_for_the_daemon_to_leave();
 }
 
-pub fn signal_the_daemon(which: nix::sys::signal::Signal) {
-    use nix::sys::{signal, socket};
+pub fn pid_of_the_daemon() -> nix::unistd::Pid {
+    use nix::sys::socket;
     let client = aegis_feed::Client::connect(aegis_feed::SOCKET_PATH).unwrap();
-    let pid = socket::getsockopt(&client, socket::sockopt::PeerCredentials)
-        .unwrap()
-        .pid();
-    signal::kill(nix::unistd::Pid::from_raw(pid), which).unwrap();
+    let peer = socket::getsockopt(&client, socket::sockopt::PeerCredentials).unwrap();
+    nix::unistd::Pid::from_raw(peer.pid())
+}
+
+pub fn signal_the_daemon(which: nix::sys::signal::Signal) {
+    nix::sys::signal::kill(pid_of_the_daemon(), which).unwrap();
 }
 
 /// The lines of a process's output that have this in them.

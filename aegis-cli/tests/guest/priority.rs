@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use aegis_rig::{Collector, Daemon, Flood, wait_for};
+use aegis_rig::{Child, Collector, Daemon, Flood, status_when, wait_for};
 use nix::sys::signal::Signal;
 
 use crate::common::*;
@@ -75,4 +75,19 @@ fn a_consumer_is_put_back_when_it_has_caught_up_at_a_stop_when_off_and_after_a_c
         .stop()
         .unwrap();
     assert_eq!(now(), (3, 7));
+}
+
+#[test]
+fn a_daemon_raises_a_session_of_its_own_and_leaves_one_that_it_shares() {
+    let autogroup = || fs::read_to_string(format!("/proc/{}/autogroup", pid_of_the_daemon()));
+    let collector = crate::plugin::host(&[], "{}");
+    assert!(autogroup().unwrap().ends_with(" nice -20\n"));
+    stop_the_daemon();
+    drop(collector);
+
+    let script = "timeout -s INT 60 aegis run --scheduler=never & wait";
+    let _shell = Child::spawn(&mut command_of(["setsid", "-w", "sh", "-c", script])).unwrap();
+    wait_for("an answer", || Ok(status_when("it", |_| true).ok())).unwrap();
+    assert!(autogroup().unwrap().ends_with(" nice 0\n"));
+    stop_the_daemon();
 }

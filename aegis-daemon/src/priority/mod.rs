@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 
 use aegis_guard::NamedProducer;
 use anyhow::{Context, Result};
+use nix::unistd::{getpid, getsid};
 use serde::{Deserialize, Serialize};
 use tracing::warn;
 
@@ -75,6 +76,11 @@ pub(crate) fn raise_daemon() {
         warn!(
             "cannot raise a priority ({error}), so a flood will starve the consumer; give Aegis CAP_SYS_NICE"
         );
+    }
+    // In the root cgroup a whole session can weigh as one task. The daemon's own ends with it, so needs no journal.
+    if getsid(None) == Ok(getpid()) {
+        // A kernel with no autogroups has no such file.
+        let _ = fs::write("/proc/self/autogroup", knob::LEAST_NICE.to_string());
     }
 }
 
