@@ -146,10 +146,14 @@ fn spans_of(entries: &[Entry], fact: &Fact) -> Vec<Span> {
     alike.map(|entry| (entry.from_ms, entry.to_ms)).collect()
 }
 
-/// Each part of the period that is not protected, and why.
-fn faults(entries: &[Entry], feeds: &[(Span, &FeedFact)], period: Span) -> Vec<(Span, Cause)> {
-    let runs = spans_of(entries, &Fact::Running);
-    let (repeated, running) = (repeated(&runs), union(runs));
+/// Each part of the period that is not protected, and why. `running` is a union.
+fn faults(
+    entries: &[Entry],
+    feeds: &[(Span, &FeedFact)],
+    running: &[Span],
+    period: Span,
+) -> Vec<(Span, Cause)> {
+    let repeated = repeated(&spans_of(entries, &Fact::Running));
     let skipped = union(spans_of(entries, &Fact::Skipped));
     let mut faults: Vec<_> = feeds
         .iter()
@@ -159,7 +163,7 @@ fn faults(entries: &[Entry], feeds: &[(Span, &FeedFact)], period: Span) -> Vec<(
         period,
         &union(feeds.iter().map(|(span, _)| *span).collect()),
     ) {
-        let stopped = rest(unfed, &running);
+        let stopped = rest(unfed, running);
         faults.extend(
             rest(unfed, &stopped)
                 .into_iter()
@@ -226,7 +230,10 @@ pub fn find(entries: &[Entry], name: &str, period: Span) -> Vec<Gap> {
         })
         .collect();
     let running = union(spans_of(entries, &Fact::Running));
-    let (rises, faults) = (rises(&feeds, &running), faults(entries, &feeds, period));
+    let (rises, faults) = (
+        rises(&feeds, &running),
+        faults(entries, &feeds, &running, period),
+    );
     let counted = union(
         rises
             .iter()
