@@ -219,7 +219,6 @@ impl Daemon {
     /// Records the last counts, and detaches.
     pub fn stop(mut self, stop: Stop) {
         self.update_feeds();
-        self.keep_accounts();
         let has_collector = self.feeds.iter().next().is_some() || self.handover.is_pending();
         let goes_on = stop == Stop::ToRestart && has_collector && self.programs.guard.is_braking();
         self.programs
@@ -292,7 +291,6 @@ impl Daemon {
             self.hook_order.note_new_probe();
         }
         self.hook_order.keep(&mut self.programs);
-        self.keep_accounts();
         for client in self.server.idle() {
             if self.feeds.slot_from(Origin::Client(client)).is_none() {
                 self.hang_up(client);
@@ -332,6 +330,8 @@ impl Daemon {
         self.keep_hooks_and_pins();
         self.follow_scheduler();
         self.raise_consumers();
+        // Every reading goes into the record: a count can be reset before the next.
+        self.keep_accounts();
         // This is last, since attaching can wait for the tasks that flood.
         let is_behind = !self.feeds.drainers_behind().is_empty();
         self.hook_order.keep_standby(&mut self.programs, is_behind);
