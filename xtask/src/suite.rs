@@ -25,6 +25,7 @@ const LONG: &[&str] = &[
     "brake::events_of_",
     "brake::ignored_",
     "brake::many_processes_",
+    "daemon::another_scheduler_that_",
     "daemon::each_signal_",
     "described::a_ring_buffer_",
     "described::drops_",

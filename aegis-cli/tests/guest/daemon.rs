@@ -3,7 +3,7 @@
 use std::fs;
 
 use aegis_feed::status::Health;
-use aegis_rig::{Collector, Daemon, Flood, attached_scheduler};
+use aegis_rig::{Collector, Daemon, Flood, attached_scheduler, wait_for};
 use nix::sys::signal::Signal;
 
 use crate::common::*;
@@ -117,6 +117,41 @@ fn another_scheduler_is_named_and_left_running() {
     crate::refusals::assert_brake_protects_alone("scheduler", "`rival`", "stop it first");
     assert_eq!(attached_scheduler().as_deref(), Some("rival"));
     drop(rival);
+}
+
+#[test]
+fn another_scheduler_that_ignores_nice_starves_no_consumer_and_one_with_a_limit_gets_no_reservation()
+ {
+    let policy_of = |pid: u32| {
+        let text = output_of(&mut command_of(["chrt", "-p", &pid.to_string()]));
+        text.lines()
+            .next()
+            .unwrap()
+            .rsplit(' ')
+            .next()
+            .unwrap()
+            .to_string()
+    };
+    let wait_until = |pid: u32, policy: &str| {
+        wait_for(policy, || Ok((policy_of(pid) == policy).then_some(()))).unwrap()
+    };
+    let reserved = "SCHED_DEADLINE|SCHED_RESET_ON_FORK";
+    let pod = Cgroup::with_own_cpu_share("falco");
+    let collector = Collector::start(pod.command("aegis-rig").arg("standin"), "ready").unwrap();
+    let daemon = Daemon::braking(&collector).unwrap();
+    let rival = aegis_rig::attach_rival().unwrap();
+    wait_until(daemon.child.pid(), reserved);
+    assert_eq!(policy_of(collector.pid), "SCHED_OTHER");
+
+    let flood = slowed_flood(32);
+    wait_until(collector.pid, reserved);
+    assert!(stand_by(&collector).is_lossless());
+    pod.set("cpu.max", "50000");
+    wait_until(collector.pid, "SCHED_OTHER|SCHED_RESET_ON_FORK");
+    drop((flood, rival));
+    wait_until(collector.pid, "SCHED_OTHER");
+    wait_until(daemon.child.pid(), "SCHED_OTHER");
+    daemon.stop().unwrap();
 }
 
 #[test]

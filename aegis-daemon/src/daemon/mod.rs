@@ -123,6 +123,7 @@ impl Daemon {
         // Any of them may be behind, and loading takes a while.
         let mut priorities = Priorities::start();
         if config.mode != Mode::Observe {
+            priorities.set_other_scheduler(doctor::other_scheduler().is_some());
             priorities.keep(handover.awaited_pids(), &[]);
             priority::renew_weights(handover.awaited_pids());
         }
@@ -304,6 +305,9 @@ impl Daemon {
                 let _ = sd_notify::notify(&[sd_notify::NotifyState::Watchdog]);
             }
             self.attachment.warn_of_ignored_switch();
+            let is_alone = self.programs.guard.is_braking() && !self.programs.is_scheduling();
+            self.priorities
+                .set_other_scheduler(is_alone && doctor::other_scheduler().is_some());
             let guard = &mut self.programs.guard;
             // After a failure, the last count serves.
             let _ = guard.count_cpus();

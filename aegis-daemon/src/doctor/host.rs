@@ -65,10 +65,10 @@ fn is_too_old() -> bool {
         && !Btf::from_vmlinux().is_ok_and(has_helper)
 }
 
-/// The name of the sched_ext scheduler that is attached.
-pub fn attached_scheduler() -> Option<String> {
+/// The name of the sched_ext scheduler that is attached, unless it is Aegis's.
+pub fn other_scheduler() -> Option<String> {
     read_line(Path::new(SCHED_EXT).join("state")).filter(|state| state != "disabled")?;
-    read_line(Path::new(SCHED_EXT).join("root/ops"))
+    read_line(Path::new(SCHED_EXT).join("root/ops")).filter(|name| name != aegis_sched::NAME)
 }
 
 impl Host {

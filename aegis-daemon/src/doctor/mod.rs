@@ -13,6 +13,7 @@ use serde::Serialize;
 
 use crate::config::{Config, Mode};
 use crate::programs;
+pub(crate) use host::other_scheduler;
 use host::{BPF_FS, Host, TRACE_FS};
 
 /// Something about the host that an operator must know.
@@ -123,7 +124,7 @@ fn scheduler_obstacle(host: &Host) -> Option<Finding> {
 
 /// Fails while another scheduler is attached.
 pub(crate) fn check_for_rival() -> Result<(), Finding> {
-    match host::attached_scheduler().filter(|name| name != aegis_sched::NAME) {
+    match other_scheduler() {
         Some(name) => Err(finding(
             "scheduler",
             format!("another sched_ext scheduler, `{name}`, is attached"),

@@ -2,7 +2,9 @@
 //!
 //! Each change goes in a journal before it is made, so that anyone can undo it after a crash.
 
+mod choice;
 mod knob;
+mod policy;
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -17,7 +19,8 @@ use serde::{Deserialize, Serialize};
 use tracing::warn;
 
 use crate::{cgroups, storage};
-use knob::{Flooder, Knob};
+use choice::{Flooder, Situation};
+use knob::{Knob, Thread};
 
 /// It goes with a reboot, as do the changes.
 const JOURNAL_PATH: &str = "/run/aegis/raised.json";
@@ -78,9 +81,11 @@ pub(crate) fn raise_daemon() {
         );
     }
     // In the root cgroup a whole session can weigh as one task. The daemon's own ends with it, so needs no journal.
-    if getsid(None) == Ok(getpid()) {
-        // A kernel with no autogroups has no such file.
-        let _ = fs::write("/proc/self/autogroup", knob::LEAST_NICE.to_string());
+    if getsid(None) == Ok(getpid())
+        && let Some(daemon) = Thread::of(getpid().as_raw())
+    {
+        // A kernel with no autogroups has no such setting.
+        let _ = Knob::Autogroup(daemon).write(knob::LEAST_NICE);
     }
 }
 
@@ -95,6 +100,7 @@ pub(crate) struct Priorities {
     /// The processes that are raised, and the cgroups that flooded when that was decided.
     raised: BTreeSet<u32>,
     flooding: BTreeSet<u64>,
+    has_other_scheduler: bool,
     reviewed_at: Option<Instant>,
     has_warned: bool,
 }
@@ -107,6 +113,7 @@ impl Priorities {
             changes: journal.unwrap_or_default(),
             raised: BTreeSet::new(),
             flooding: BTreeSet::new(),
+            has_other_scheduler: false,
             reviewed_at: None,
             has_warned: false,
         }
@@ -116,7 +123,14 @@ impl Priorities {
         self.raised.contains(&pid)
     }
 
-    /// Raises these processes, and puts back any other.
+    /// Whether the brake is at work under a sched_ext scheduler that is not Aegis's. For the next [`Self::keep`].
+    pub fn set_other_scheduler(&mut self, is_attached: bool) {
+        if std::mem::replace(&mut self.has_other_scheduler, is_attached) != is_attached {
+            self.reviewed_at = None;
+        }
+    }
+
+    /// Raises these consumers, and puts back any other.
     pub fn keep(&mut self, pids: BTreeSet<u32>, producers: &[NamedProducer]) {
         let flooding: BTreeSet<u64> = producers.iter().map(|it| it.cgroup_id).collect();
         let is_current = pids == self.raised
@@ -124,17 +138,24 @@ impl Priorities {
             && self
                 .reviewed_at
                 .is_some_and(|at| at.elapsed() < REVIEW_PERIOD);
-        if is_current || (pids.is_empty() && self.changes.is_empty()) {
+        if is_current || (pids.is_empty() && self.changes.is_empty() && !self.has_other_scheduler) {
             self.raised = pids;
             return;
         }
         let describe =
             |named: &NamedProducer| (named.producer.pid, cgroups::path_of(named.cgroup_id));
         let flooders: Vec<Flooder> = producers.iter().map(describe).collect();
-        let knobs = pids
-            .iter()
-            .flat_map(|&pid| knob::of_process(pid, &flooders));
-        if let Err(error) = self.raise_only(knobs.collect())
+        let situation = Situation {
+            flooders: &flooders,
+            has_other_scheduler: self.has_other_scheduler,
+            raised: self.changes.iter().map(|change| &change.knob).collect(),
+        };
+        let mut knobs = situation.knobs_of_daemon();
+        knobs.extend(
+            pids.iter()
+                .flat_map(|&pid| situation.knobs_of_consumer(pid)),
+        );
+        if let Err(error) = self.raise_only(knobs)
             && !std::mem::replace(&mut self.has_warned, true)
         {
             warn!("a consumer may not get its CPU, or may keep too much: {error:#}");
