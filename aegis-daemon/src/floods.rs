@@ -22,6 +22,8 @@ const LISTING_TIME: Duration = Duration::from_secs(5);
 struct Flood {
     began: Duration,
     last_seen: Duration,
+    /// At a full ring nobody runs up debt, and so nobody is named. The waits go on.
+    last_wait: Duration,
     is_ongoing: bool,
     held: Duration,
     producer: Producer,
@@ -95,7 +97,10 @@ impl Floods {
             return;
         };
         flood.held += newly_held;
-        if now >= flood.last_seen + QUIET_TIME {
+        if !newly_held.is_zero() {
+            flood.last_wait = now;
+        }
+        if now >= flood.last_seen.max(flood.last_wait) + QUIET_TIME {
             flood.is_ongoing = false;
             let seconds = (flood.last_seen - flood.began).as_secs_f64();
             info!("the flood has ended, after {seconds:.1} s");
@@ -115,6 +120,7 @@ impl Floods {
         self.latest = Some(Flood {
             began: ongoing.map_or(heaviest.seen, |flood| flood.began),
             last_seen,
+            last_wait: last_seen,
             is_ongoing: true,
             held: ongoing.map_or(Duration::ZERO, |flood| flood.held),
             producer,
@@ -193,6 +199,17 @@ mod tests {
         );
         floods.update(&[], ms(1200), ms(6500));
         assert_eq!(pids(&floods), [3, 1]);
+    }
+
+    #[test]
+    fn a_flood_has_not_ended_while_tasks_still_wait() {
+        let mut floods = Floods::default();
+        floods.update(&[record(1, 1, 1000)], ms(0), ms(1000));
+        let is_ongoing = [(100, 4000), (100, 5000), (100, 6000)].map(|(held_ms, now_ms)| {
+            floods.update(&[], ms(held_ms), ms(now_ms));
+            floods.latest(ms(now_ms)).unwrap().ongoing
+        });
+        assert_eq!(is_ongoing, [true, true, false]);
     }
 
     #[test]
