@@ -94,6 +94,9 @@ pub struct Registration {
     /// Whether its counts are the kernel's, and so do not start again with its consumer.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub counts_since_boot: bool,
+    /// Whether its consumer frees a ring only once it is through all that it has found there.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub frees_in_batches: bool,
 }
 
 /// What a passed descriptor is: the field of [`Descriptors`] with that name.
@@ -291,6 +294,7 @@ impl Registration {
             source,
             largest_write_bytes: None,
             counts_since_boot: false,
+            frees_in_batches: false,
         }
     }
 

@@ -45,6 +45,14 @@ pub fn burst_bytes(sharers: u32, event_bytes: u32, largest_step_bytes: u64) -> u
     step.saturating_mul(2)
 }
 
+/// The burst to allow for if the consumer frees nothing until it is through a batch. It gives the lowest marks.
+///
+/// The brake lets a flood through meanwhile. At the least drain, the ring that is read last has grown to
+/// almost three times its hold mark when it is freed.
+pub fn batch_bytes(capacity_bytes: u64) -> u64 {
+    capacity_bytes / 4
+}
+
 /// Leaves a burst, and an eighth of the ring for tasks that may not be held, above both the red
 /// mark and the hold mark. A ring that is too small keeps a quarter below the hold mark anyway, or
 /// its consumer would starve.
@@ -93,6 +101,12 @@ mod tests {
             marks(MIB, burst_bytes(4, 24 * 1024, 0)).needs_ring_bytes,
             None
         );
+    }
+
+    #[test]
+    fn a_ring_that_is_freed_in_batches_can_triple_past_its_hold_mark_and_is_not_undersized() {
+        let marks = marks(MIB, batch_bytes(MIB));
+        assert!(3 * marks.hold < FULL && marks.needs_ring_bytes.is_none());
     }
 
     #[test]

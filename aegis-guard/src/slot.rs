@@ -40,6 +40,8 @@ pub struct FeedShape<'a> {
     pub rings: &'a Rings,
     /// The most that the collector writes at once, if it says.
     pub largest_write_bytes: Option<u32>,
+    /// Whether its consumer frees a ring only after a whole batch.
+    pub frees_in_batches: bool,
     /// Where CPUs share a ring, these say whose call has written to it.
     pub event_counts: Option<EventCounts<'a>>,
 }
@@ -71,6 +73,7 @@ pub struct FeedState {
 pub struct Slot {
     rings: Rings,
     largest_write_bytes: u32,
+    frees_in_batches: bool,
     pub(crate) halves_step_at: Instant,
     drain: MeanDrain,
 }
@@ -79,7 +82,11 @@ impl Slot {
     fn marks(&self, online_cpus: &[u32], largest_step_bytes: u64) -> Marks {
         let sharers = self.rings.most_sharers(online_cpus);
         let burst_bytes = marks::burst_bytes(sharers, self.largest_write_bytes, largest_step_bytes);
-        marks::marks(self.rings.smallest_bytes(), burst_bytes)
+        let capacity_bytes = self.rings.smallest_bytes();
+        let batch_bytes = self
+            .frees_in_batches
+            .then(|| marks::batch_bytes(capacity_bytes));
+        marks::marks(capacity_bytes, burst_bytes.max(batch_bytes.unwrap_or(0)))
     }
 }
 
@@ -203,6 +210,7 @@ impl Guard {
             largest_write_bytes: feed
                 .largest_write_bytes
                 .unwrap_or(marks::LARGEST_EVENT_BYTES),
+            frees_in_batches: feed.frees_in_batches,
             drain: MeanDrain::default(),
             halves_step_at: Instant::now() + STEP_HALF_LIFE,
         };

@@ -101,9 +101,12 @@ static __noinline struct debt *charge(struct task_struct *p, u32 cpu, u64 bytes)
 		return NULL;
 	if (is_exempt(p, &debt->role)) {
 		count_as_feedback(cpu);
-		if (!is_daemons_first_thread(p, debt->role.role))
+		if (!is_daemons_first_thread(p, debt->role.role) || bytes <= MAX_FEEDS * UNSEEN_BYTES)
 			return NULL;
-		/* To raise a consumer it opens many files, just when the rings are full. So it waits at the red mark. */
+		/*
+		 * To raise a consumer it opens many files, just when the rings are full. So it waits at the red mark.
+		 * But not for a call that only may have written: that is every one of hundreds, and the consumer starves meanwhile.
+		 */
 		debt->group = GROUP_BYSTANDER;
 		debt->allowance_bytes = ~0ULL;
 		return debt;

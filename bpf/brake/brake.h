@@ -63,8 +63,7 @@ __noinline int record_wait(u32 slot, u32 cpu, u64 now)
 	if (!bytes || pause_ns < RECORD_PERIOD_NS)
 		return 0;
 	record->last_ns = now;
-	/* A single byte stands for a call that may have written. */
-	if (bytes > 1)
+	if (bytes > UNSEEN_BYTES)
 		record->call_bytes = record->call_bytes ? (7 * record->call_bytes + bytes) / 8 : bytes;
 	if (pause_ns >= ALARM_PAUSE_NS)
 		bpf_ringbuf_output(&alarms, &slot, sizeof(slot), 0);

@@ -5,6 +5,8 @@
 
 /* What a call is charged when a publisher cannot tell how much was written. */
 #define NOMINAL_CALL_BYTES 128
+/* What stands for a call that may have written unseen: to a ring that is full, or whose numbers lag. No event is so small. */
+#define UNSEEN_BYTES 1
 
 /* What a CPU has seen its rings grow by. The totals only rise, so each reader keeps its own place. */
 struct growth {
@@ -135,7 +137,8 @@ __noinline u64 look_at_ring(u32 slot, u32 cpu)
 		if (is_calm(watch, fill_bytes))
 			return bytes;
 		fill = fill_of(fill_bytes, watch->capacity_bytes);
-		bytes = max(bytes, fill >= FILL_NEARLY_FULL);
+		if (fill >= FILL_NEARLY_FULL)
+			bytes = max(bytes, UNSEEN_BYTES);
 	} else {
 		struct feed *feed = feed_at(slot);
 		struct feed_ring *numbers;
@@ -146,8 +149,8 @@ __noinline u64 look_at_ring(u32 slot, u32 cpu)
 		fill = fill_of(numbers->fill_bytes, numbers->capacity_bytes);
 		bytes = numbers->produced_bytes ? claim_bytes(watch, key, numbers->produced_bytes) :
 						  NOMINAL_CALL_BYTES;
-		/* The numbers lag, so near the marks any call may have made an event. */
-		bytes = max(bytes, pressure_at(&watch->marks, fill) >= PRESSURE_PACE);
+		if (pressure_at(&watch->marks, fill) >= PRESSURE_PACE)
+			bytes = max(bytes, UNSEEN_BYTES);
 	}
 	raise_alarm(watch, fill);
 	if (fill >= watch->marks.red && watch->health == HEALTHY)

@@ -92,6 +92,8 @@ const FIELD_CASES: [&[&str]; 3] = [
     &[
         "auditd::auditd_",
         "described::a_ring_buffer_",
+        "described::opensnoop_",
+        "described::three_",
         "discovery::",
         "eaudit::",
         "feeds::a_published_",
@@ -256,8 +258,6 @@ fn sessions() -> Vec<Session> {
         ..on(Kernel::V6_1)
     };
     sessions.extend([1, 8].map(|cpus| full(stock_with(cpus), &["brake::many_processes_"])));
-    // Emulated, it is below the least drain of four CPUs.
-    sessions.push(full(stock_with(2), &["described::opensnoop_"]));
     sessions.push(full(
         on(Kernel::V7_3),
         &[

@@ -17,8 +17,9 @@ impl Opensnoop {
                           buffer = 'events'\nlargest_write_bytes = 1024\n";
 
     pub fn start() -> Self {
-        let mut child =
-            Child::spawn(Command::new("stdbuf").args(["-oL", "opensnoop-libbpf"])).unwrap();
+        // With no `TZ` it looks up `/etc/localtime` for each event, which here is a round trip to the emulator's host.
+        let mut command = command_of(["env", "TZ=UTC0", "stdbuf", "-oL", "opensnoop-libbpf"]);
+        let mut child = Child::spawn(&mut command).unwrap();
         // Waiting opens the file that it prints to.
         child.wait_for_output("/tmp/.tmp").unwrap();
         Self(child)

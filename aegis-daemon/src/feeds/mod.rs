@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 
 use aegis_feed::format::{KIND_LIVE, KIND_PUBLISHED, MAX_FEEDS};
 use aegis_feed::status::{FeedStatus, Health};
-use aegis_feed::{Offer, Process, Source};
+use aegis_feed::{Offer, Process, Registration, Source};
 use aegis_guard::{EventCounts, FeedShape, FeedState, Guard, Rings, Role};
 use anyhow::{Context, Result, bail};
 use tracing::{info, warn};
@@ -142,9 +142,9 @@ impl Feeds {
         let slot = (0..MAX_FEEDS)
             .find(|slot| !self.by_slot.contains_key(slot))
             .with_context(|| format!("all {MAX_FEEDS} feeds are in use; stop a collector first"))?;
-        let largest_write_bytes = candidate.offer.registration.largest_write_bytes;
+        let registration = candidate.offer.registration.clone();
         let mut feed = build(&programs.guard, slot, candidate)?;
-        if let Err(error) = install(&mut programs.guard, slot, &feed, largest_write_bytes) {
+        if let Err(error) = install(&mut programs.guard, slot, &feed, &registration) {
             self.release(&mut programs.guard, slot, &feed);
             return Err(error);
         }
@@ -289,12 +289,7 @@ impl std::ops::Index<usize> for Feeds {
     }
 }
 
-fn install(
-    guard: &mut Guard,
-    slot: usize,
-    feed: &Feed,
-    largest_write_bytes: Option<u32>,
-) -> Result<()> {
+fn install(guard: &mut Guard, slot: usize, feed: &Feed, registration: &Registration) -> Result<()> {
     for process in feed.drainers() {
         guard.set_role(process.as_fd(), Role::Consumer)?;
     }
@@ -306,7 +301,8 @@ fn install(
     let shape = FeedShape {
         map: feed.pinned.as_fd(),
         rings: &feed.rings,
-        largest_write_bytes,
+        largest_write_bytes: registration.largest_write_bytes,
+        frees_in_batches: registration.frees_in_batches,
         event_counts: published_counts.or_else(|| counters?.event_counts(&feed.rings)),
     };
     guard.add_feed(slot, &shape)

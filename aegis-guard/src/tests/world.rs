@@ -67,6 +67,7 @@ pub fn guard_with_feed(settings: &Settings, rings: &Rings) -> (Guard, MapHandle)
         map: map.as_fd(),
         rings,
         largest_write_bytes: None,
+        frees_in_batches: false,
         event_counts: None,
     };
     guard.add_feed(SLOT, &feed).unwrap();

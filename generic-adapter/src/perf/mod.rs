@@ -130,6 +130,7 @@ impl Publisher for PerfArray {
         };
         Ok(Buffers::Ready(Registration {
             largest_write_bytes: self.description.largest_write_bytes,
+            frees_in_batches: true,
             ..Registration::new(&self.description.name, source)
         }))
     }

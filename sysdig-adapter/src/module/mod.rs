@@ -102,7 +102,10 @@ impl Publisher for Capture {
             self.is_complete = mapped == self.devices.len() && mapped >= devices::online_cpus();
         }
         Ok(match self.is_complete {
-            true => Buffers::Ready(Registration::new(&self.name, source_of(&self.devices))),
+            true => Buffers::Ready(Registration {
+                frees_in_batches: true,
+                ..Registration::new(&self.name, source_of(&self.devices))
+            }),
             false => Buffers::NotReady,
         })
     }
