@@ -55,7 +55,7 @@ static __always_inline int at_safe_point(bool is_inside_call)
 	debt = bytes ? charge(p, cpu, bytes) : debt_if_flooding(p);
 	if (!debt || !READ_ONCE(host.pacing))
 		return 0;
-	if (names_producers && debt->recent.bytes >= LEAST_NAMED_DEBT_BYTES)
+	if (names_producers && owed_bytes(debt) >= LEAST_NAMED_DEBT_BYTES)
 		name_by_clock(p, debt, cpu);
 	brake_task(p, debt, cpu, bytes, is_inside_call);
 	return 0;
@@ -151,7 +151,15 @@ int BPF_PROG(aegis_new_task, struct task_struct *child)
 	struct task_struct *parent = bpf_get_current_task_btf();
 
 	inherit_debt(parent, child);
+	note_child(parent, child);
 	note_fork(parent, bpf_get_smp_processor_id());
+	return 0;
+}
+
+SEC("tp_btf/sched_process_exit")
+int BPF_PROG(aegis_task_exit, struct task_struct *p)
+{
+	note_exit(p);
 	return 0;
 }
 

@@ -128,6 +128,7 @@ struct bpf_array {
 
 struct bpf_ringbuf {
 	unsigned long consumer_pos, producer_pos;
+	char data[0];
 };
 
 struct bpf_ringbuf_map {

@@ -26,7 +26,7 @@ pub use client::{Client, ClientError, Registered};
 pub use description::{Description, DropCount};
 pub use link::{FeedReport, Interrupter, Launch, Link, NotLaunched};
 pub use progress::Progress;
-pub use protocol::{Counter, Counters, Descriptors, Offer, Registration, Source};
+pub use protocol::{Counter, Counters, Descriptors, EventHeader, Offer, Registration, Source};
 pub use publisher_thread::PublisherThread;
 
 /// Where the daemon listens.

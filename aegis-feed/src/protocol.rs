@@ -59,6 +59,15 @@ pub struct Counters {
     pub other_drops: Option<Counter>,
 }
 
+/// Where each event has two 64-bit numbers, in bytes from its start.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct EventHeader {
+    /// Its time, by any clock.
+    pub time_offset: u8,
+    /// The id of the thread that made it, on the host.
+    pub thread_offset: u8,
+}
+
 /// How a feed's numbers are filled in.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "snake_case")]
@@ -97,6 +106,9 @@ pub struct Registration {
     /// Whether its consumer frees a ring only once it is through all that it has found there.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub frees_in_batches: bool,
+    /// For live rings whose consumer takes events in the order of their times. It tells whose events are costly.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub event_header: Option<EventHeader>,
 }
 
 /// What a passed descriptor is: the field of [`Descriptors`] with that name.
@@ -295,6 +307,7 @@ impl Registration {
             largest_write_bytes: None,
             counts_since_boot: false,
             frees_in_batches: false,
+            event_header: None,
         }
     }
 
@@ -312,6 +325,7 @@ impl Registration {
         else {
             return Ok(());
         };
+        require(self.event_header.is_none(), "`event_header` is only for a live feed")?;
         require(
             (1..=MAX_RINGS).contains(&rings.len()),
             "`capacities_bytes` must list 1 to 512 rings",

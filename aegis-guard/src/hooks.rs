@@ -15,7 +15,8 @@ use crate::shared::store;
 use crate::{Guard, pins};
 
 /// The names of the links' pins, in the order of [`Hooks::Held`]. The last is replaced.
-const LINKS: [&str; 3] = ["new-task", "waking", "call-exit"];
+const LINKS: [&str; 4] = ["new-task", "task-exit", "waking", CALL_EXIT];
+const CALL_EXIT: &str = "call-exit";
 /// A link whose pin is removed goes only after an RCU grace period, and until then its program cannot be
 /// attached again.
 const UNPINNING_PATIENCE: Duration = Duration::from_secs(5);
@@ -24,7 +25,7 @@ const RETRY_PERIOD: Duration = Duration::from_millis(10);
 /// What keeps the hooks attached.
 pub enum Hooks {
     Detached,
-    Held([Link; 3]),
+    Held([Link; 4]),
     /// Only the pins in this folder do, so that anyone can detach them.
     Pinned(PathBuf),
 }
@@ -67,6 +68,7 @@ impl Guard {
         }
         self.hooks = Hooks::Held([
             attach(&programs.aegis_new_task)?,
+            attach(&programs.aegis_task_exit)?,
             attach(&programs.aegis_waking)?,
             self.attach_call_exit()?,
         ]);
@@ -85,7 +87,7 @@ impl Guard {
             Hooks::Pinned(folder) => {
                 let next = folder.join("next");
                 pins::pin(link.as_fd(), &next)?;
-                fs::rename(next, folder.join(LINKS[2]))?;
+                fs::rename(next, folder.join(CALL_EXIT))?;
             }
             Hooks::Detached => {}
         }
@@ -160,7 +162,7 @@ impl Guard {
 
     /// Whether someone else has detached the hook at a call's end.
     pub fn has_lost_a_pin(&self) -> bool {
-        matches!(&self.hooks, Hooks::Pinned(folder) if !folder.join(LINKS[2]).exists())
+        matches!(&self.hooks, Hooks::Pinned(folder) if !folder.join(CALL_EXIT).exists())
     }
 
     /// How often the kernel has skipped the hook at a call's end, because a task was switched out in it.

@@ -3,9 +3,9 @@
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::time::{Duration, Instant};
 
-use aegis_feed::bpf;
 use aegis_feed::format::{self, Feed, KIND_LIVE, KIND_PUBLISHED, MAX_RINGS, MappedFeed};
 use aegis_feed::status::Health;
+use aegis_feed::{EventHeader, bpf};
 use anyhow::{Context, Result};
 use libbpf_rs::skel::Skel;
 use libbpf_rs::{AsRawLibbpf, MapCore, MapFlags, MapHandle, MapType, ProgramInput, libbpf_sys};
@@ -42,6 +42,8 @@ pub struct FeedShape<'a> {
     pub largest_write_bytes: Option<u32>,
     /// Whether its consumer frees a ring only after a whole batch.
     pub frees_in_batches: bool,
+    /// If it has one, tasks are blamed for what their events cost too.
+    pub event_header: Option<EventHeader>,
     /// Where CPUs share a ring, these say whose call has written to it.
     pub event_counts: Option<EventCounts<'a>>,
 }
@@ -229,6 +231,9 @@ impl Guard {
             },
             events_address,
             events_stride,
+            has_event_headers: feed.event_header.is_some().into(),
+            time_offset: feed.event_header.map_or(0, |it| it.time_offset.into()),
+            thread_offset: feed.event_header.map_or(0, |it| it.thread_offset.into()),
             ring_count: rings.capacities_bytes.len() as u32,
             capacity_bytes: rings.smallest_bytes(),
             ring_of_cpu: std::array::from_fn(|cpu| ring_of(cpu) as u16),

@@ -6,7 +6,10 @@ char LICENSE[] SEC("license") = "Dual BSD/GPL";
 const volatile u32 recorded_user;
 const volatile long recorded_call;
 /* With the kernel's header, 1,024 of these fill the ring. */
-char event[KIB - 8];
+struct {
+	u64 time, thread;
+	char rest[KIB - 24];
+} event;
 
 struct {
 	__uint(type, BPF_MAP_TYPE_RINGBUF);
@@ -16,7 +19,10 @@ struct {
 SEC("tp_btf/sys_exit")
 int BPF_PROG(record)
 {
-	if ((u32)bpf_get_current_uid_gid() == recorded_user && call_of(bpf_get_current_task_btf()) == recorded_call)
-		bpf_ringbuf_output(&ring, event, sizeof(event), BPF_RB_NO_WAKEUP);
+	if ((u32)bpf_get_current_uid_gid() != recorded_user || call_of(bpf_get_current_task_btf()) != recorded_call)
+		return 0;
+	event.time = bpf_ktime_get_ns();
+	event.thread = (u32)bpf_get_current_pid_tgid();
+	bpf_ringbuf_output(&ring, &event, sizeof(event), BPF_RB_NO_WAKEUP);
 	return 0;
 }

@@ -3,6 +3,7 @@
 
 #include "../sense/rings.h"
 #include "cgroups.h"
+#include "costs.h"
 #include "debt.h"
 
 /* Beside a slow consumer, starting one shell would be a flood. A critical task may owe this many times as much. */
@@ -47,11 +48,14 @@ static __noinline void judge(struct task_struct *p, struct debt *debt, u64 now)
 {
 	struct cgroup_debt *cgroup = charge_cgroup(p, debt->unjudged_bytes, now);
 	u64 allowance = lone_allowance(), new_bytes = min(debt->unjudged_bytes, debt->recent.bytes);
+	u64 elapsed_ns = debt->judged_ns ? excess(now, debt->judged_ns) : 0;
 	u32 group = GROUP_BYSTANDER;
 
 	/* Only the old part has aged. */
 	debt->recent.bytes -= new_bytes;
-	add_recent(&debt->recent, new_bytes, debt->judged_ns ? excess(now, debt->judged_ns) : 0);
+	add_recent(&debt->recent, new_bytes, elapsed_ns);
+	debt->lasting_bytes = faded(debt->lasting_bytes, elapsed_ns / COST_MEMORY) + new_bytes;
+	debt->cost_bytes = cost_in_bytes(p->pid, debt->lasting_bytes, now);
 	debt->unjudged_bytes = 0;
 	debt->judged_ns = now;
 	debt->judged_survey = READ_ONCE(host.surveys);
@@ -76,7 +80,7 @@ static __noinline void judge(struct task_struct *p, struct debt *debt, u64 now)
 /* A reader is never held with a flood, but it is named for one like any other task. */
 static __always_inline bool is_flooding_reader(const struct debt *debt)
 {
-	return debt->group == GROUP_READER && debt->recent.bytes >= lone_allowance();
+	return debt->group == GROUP_READER && owed_bytes(debt) >= lone_allowance();
 }
 
 /* Whether to judge a task again would tell anything new. */

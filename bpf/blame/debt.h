@@ -13,6 +13,8 @@
 
 struct debt {
 	struct recent recent; /* by the clock */
+	u64 lasting_bytes;    /* the same bytes, which fade as slowly as costs do */
+	u64 cost_bytes;	      /* what it owes instead, if its events cost far more than their size says */
 	u64 judged_ns;
 	u64 unjudged_bytes;
 	u64 allowance_bytes; /* it floods once it owes this much */
@@ -69,9 +71,14 @@ static __noinline struct debt *add_debt(struct task_struct *p)
 	return bpf_task_storage_get(&debts, p, 0, BPF_LOCAL_STORAGE_GET_F_CREATE) ?: add_spare_debt(p);
 }
 
+static __always_inline u64 owed_bytes(const struct debt *debt)
+{
+	return max(debt->recent.bytes, debt->cost_bytes);
+}
+
 static __always_inline u32 group_of(const struct debt *debt)
 {
-	return debt->recent.bytes >= debt->allowance_bytes ? GROUP_FLOODER : debt->group;
+	return owed_bytes(debt) >= debt->allowance_bytes ? GROUP_FLOODER : debt->group;
 }
 
 /* For whoever has made a task wait, when that ends. */

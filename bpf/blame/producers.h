@@ -35,11 +35,11 @@ static __noinline void name_producer(struct task_struct *p, struct debt *debt, c
 	/* The daemon's search of /proc, or a collector's as it reloads, is slowed but is nobody's alarm. */
 	if (role_of(p, &debt->role) != ROLE_NONE)
 		return;
-	if (debt->recent.bytes <= producer->debt_bytes &&
+	if (owed_bytes(debt) <= producer->debt_bytes &&
 	    excess(naming->now, producer->seen_ns) < PRODUCER_LEASE_NS)
 		return;
 	__sync_lock_test_and_set(&producer->seen_ns, 0);
-	producer->debt_bytes = debt->recent.bytes;
+	producer->debt_bytes = owed_bytes(debt);
 	producer->bytes_per_s = naming->bytes_per_s;
 	producer->cgroup_id = cgroup_id_of(p);
 	producer->executable_inode = BPF_CORE_READ(p, mm, exe_file, f_inode, i_ino);

@@ -16,6 +16,7 @@
 #define S_IFMT 0170000
 #define S_IFIFO 0010000
 #define S_IFSOCK 0140000
+#define AF_UNIX 1
 #define AF_INET 2
 #define AF_INET6 10
 
@@ -27,6 +28,10 @@ struct proto_ops {
 
 struct sock {
 	u32 sk_max_ack_backlog;
+};
+
+struct unix_sock {
+	struct unix_address *addr;
 };
 
 struct socket {
@@ -79,11 +84,16 @@ static __always_inline bool is_on_own_stack(struct task_struct *current, void *c
 
 /*
  * Anyone can have a consumer answer on a connection that it has accepted, as for its health or its metrics.
- * So such a client is a reader only once the consumer has waited for it. The socket has its listener's backlog.
+ * So such a client is a reader only once the consumer has waited for it. The socket has its listener's backlog,
+ * or if it is a Unix one, its listener's address.
  */
-static __always_inline bool is_accepted(struct socket *socket)
+static __always_inline bool is_accepted(struct socket *socket, int family)
 {
-	return BPF_CORE_READ(socket, sk, sk_max_ack_backlog);
+	struct sock *sock = BPF_CORE_READ(socket, sk);
+
+	if (family != AF_UNIX)
+		return BPF_CORE_READ(sock, sk_max_ack_backlog);
+	return bpf_core_type_exists(struct unix_sock) && BPF_CORE_READ((struct unix_sock *)sock, addr);
 }
 
 /*
@@ -99,12 +109,14 @@ static __always_inline bool wakes_other_end(struct task_struct *waker, struct ta
 	u32 kind = BPF_CORE_READ(file, f_inode, i_mode) & S_IFMT;
 	int family = kind == S_IFSOCK ? BPF_CORE_READ(socket, ops, family) : 0;
 
+	if (family && is_write(call_of(waker)) && is_accepted(socket, family))
+		return false;
 	/*
 	 * A packet for this host is delivered by a soft interrupt, before the call returns. Only the CPU's
 	 * preemption count tells that from a timer's, and to name it would need CONFIG_KALLSYMS_ALL.
 	 */
 	if (family == AF_INET || family == AF_INET6)
-		return waits_for_descriptor(call_of(woken)) && !(is_write(call_of(waker)) && is_accepted(socket));
+		return waits_for_descriptor(call_of(woken));
 	return (kind == S_IFIFO || kind == S_IFSOCK) && is_on_own_stack(waker, context);
 }
 

@@ -1,6 +1,7 @@
 /* Brings the level and the reserves up to date. The guard's timer does it, and anyone may do it sooner. */
 #pragma once
 
+#include "costs.h"
 #include "fade.h"
 #include "groups.h"
 
@@ -12,13 +13,15 @@ struct update {
 /* Does nothing while another CPU is at it. */
 __noinline int update_guard(u64 now)
 {
-	u64 elapsed_ns;
+	u64 elapsed_ns, drained_bytes;
 
 	if (__sync_lock_test_and_set(&update.is_running, true))
 		return 0;
 	elapsed_ns = excess(now, update.done_ns);
 	WRITE_ONCE(update.done_ns, update.done_ns + elapsed_ns);
-	refill_reserves(survey_host(now, elapsed_ns), elapsed_ns);
+	drained_bytes = survey_host(now, elapsed_ns);
+	refill_reserves(drained_bytes, elapsed_ns);
+	sample_cost(now, elapsed_ns, drained_bytes);
 	if (!is_under_pressure())
 		groups.typical_debt_bytes = faded(groups.typical_debt_bytes, elapsed_ns);
 	__sync_lock_test_and_set(&update.is_running, false);

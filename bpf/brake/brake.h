@@ -107,12 +107,17 @@ static __noinline void brake_task(struct task_struct *p, struct debt *debt, u32 
 		.is_inside_call = is_inside_call,
 	};
 
+	/* Its bytes say nothing of its price. */
+	if (debt->cost_bytes && wait.group == GROUP_FLOODER) {
+		wait.is_costly = true;
+		wait.owed_ns = brake.cap_ns;
+	}
 	if (!READ_ONCE(brake.is_on) || !plan_wait(&wait))
 		return;
 	/* In a great crowd, each task gets so little of the drain that none floods by itself. */
 	if (wait.group <= GROUP_IN_FLOODING_CGROUP) {
 		/* A newcomer may owe half of this before it floods, which must not take a ring to its red mark. */
-		note_waiter(min(debt->recent.bytes, fullest_watch()->capacity_bytes / 4));
+		note_waiter(min(owed_bytes(debt), fullest_watch()->capacity_bytes / 4));
 		name_by_clock(p, debt, cpu);
 	} else if (is_flooding_reader(debt)) {
 		name_by_clock(p, debt, cpu);

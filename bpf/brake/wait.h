@@ -40,6 +40,7 @@ struct wait {
 	u32 group;
 	u32 has_written;
 	u32 is_inside_call;
+	u32 is_costly; /* it then fills other CPUs' rings, by keeping the consumer from them */
 	/* From the last look. */
 	u32 is_past_mark;
 	u32 fill_past_red;
@@ -55,6 +56,8 @@ __noinline int is_past_mark(u32 slot, struct wait *wait)
 	if (!wait || READ_ONCE(*reserve_of(wait->group)) > 0)
 		return false;
 	fill = fill_at_cpu(slot, wait->cpu);
+	if (wait->is_costly && is_holding(slot))
+		fill = max(fill, READ_ONCE(watch_at(slot)->fill));
 	if (level_at(marks, fill, LEVEL_OPEN) < level_of(wait->group))
 		return false;
 	wait->is_past_mark = true;

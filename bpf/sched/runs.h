@@ -143,7 +143,7 @@ static __always_inline struct debt *take_verdict(struct task_struct *p, struct t
 	if (debt && is_verdict_stale(debt))
 		judge(p, debt, now);
 	task->group = debt ? group_of(debt) : GROUP_BYSTANDER;
-	task->debt_bytes = debt ? debt->recent.bytes : 0;
+	task->debt_bytes = debt ? owed_bytes(debt) : 0;
 	return debt;
 }
 

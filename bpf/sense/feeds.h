@@ -10,6 +10,12 @@ enum ring { NO_RING = 0xffff };
 
 enum health { HEALTHY, STALLED, SILENT };
 
+/* What a collector says of an event. */
+struct event_header {
+	u64 time; /* by its own clock */
+	u64 thread;
+};
+
 /* The guard's side of a feed. The daemon resets it before it sets the slot's bit. */
 struct watch {
 	/* From the daemon. */
@@ -21,6 +27,8 @@ struct watch {
 	u16 ring_of_cpu[MAX_CPUS];
 	/* Where CPUs share a ring: the collector's count of CPU 0's events, and the way to the next CPU's. */
 	u64 events_address, events_stride;
+	/* Where a live ring's events have those two, if the consumer takes them in the order of their times. */
+	u16 has_event_headers, time_offset, thread_offset;
 	/* The most that a ring grew between two looks. The daemon derives the marks from it. */
 	u64 largest_step_bytes;
 	enum health health;
@@ -38,6 +46,7 @@ struct watch {
 	u64 feedback; /* what draining writes, for each FILL_FULL bytes drained */
 	u64 progress_ns; /* when it last advanced, or had no backlog */
 	u64 behind_ns; /* when it was last full enough for pacing */
+	struct event_header current_event; /* that the consumer is at. All zero if that is not known. */
 	/* From the CPUs, since the last sample. */
 	u64 feedback_bytes;
 };
@@ -93,6 +102,11 @@ static __always_inline struct feed *feed_at(u32 slot)
 static __always_inline bool may_hold(const struct watch *watch)
 {
 	return watch->health == HEALTHY || (watch->health == STALLED && host.holds_on_stall);
+}
+
+static __always_inline bool is_holding(u32 slot)
+{
+	return (READ_ONCE(host.feeds) & (1 << slot)) && may_hold(watch_at(slot));
 }
 
 static __always_inline u32 fill_of(u64 fill_bytes, u64 capacity_bytes)

@@ -181,7 +181,7 @@ static __always_inline u32 fill_at_cpu(u32 slot, u32 cpu)
 	const struct watch *watch = watch_at(slot);
 	u32 ring = watch->ring_of_cpu[bounded(cpu, MAX_CPUS)], fill;
 
-	if (!(READ_ONCE(host.feeds) & (1 << slot)) || ring == NO_RING || !may_hold(watch))
+	if (ring == NO_RING || !is_holding(slot))
 		return 0;
 	if (watch->kind == KIND_LIVE) {
 		struct bpf_ringbuf *live = live_ring_at(slot * MAX_RINGS + ring);

@@ -17,7 +17,37 @@ struct survey {
 	u64 backlog_bytes;
 	u32 slot;
 	u32 fill;
+	struct event_header oldest;
 };
+
+/* The kernel's header on each record of a live ring. Constants of the user-space ABI. */
+#define RECORD_HEADER_BYTES 8
+#define RECORD_BUSY_OR_DISCARDED (3U << 30)
+
+/* A consumer frees an event once it is through with it. So it is at the oldest of the rings' first events. */
+__noinline int look_at_first_event(u32 ring, u64 offset, struct survey *survey)
+{
+	struct event_header event = {};
+	const struct watch *watch;
+	struct bpf_ringbuf *live;
+	void *record;
+	u32 length;
+
+	if (!survey || !(live = live_ring_at(survey->slot * MAX_RINGS + ring)))
+		return 0;
+	watch = watch_at(survey->slot);
+	/* The copy is a plain number to the verifier, which lets no offset so large be added to a pointer. */
+	bpf_probe_read_kernel(&record, sizeof(record), &live);
+	record += bpf_core_field_offset(live->data) + offset;
+	if (bpf_probe_read_kernel(&length, sizeof(length), record) || (length & RECORD_BUSY_OR_DISCARDED) ||
+	    length < max(watch->time_offset, watch->thread_offset) + sizeof(u64))
+		return 0;
+	bpf_probe_read_kernel(&event.time, sizeof(u64), record + RECORD_HEADER_BYTES + watch->time_offset);
+	bpf_probe_read_kernel(&event.thread, sizeof(u64), record + RECORD_HEADER_BYTES + watch->thread_offset);
+	if (!survey->oldest.time || event.time < survey->oldest.time)
+		survey->oldest = event;
+	return 0;
+}
 
 /* Global, so that the verifier checks it once and not for each ring. */
 __noinline int survey_ring(u32 ring, struct survey *survey)
@@ -37,6 +67,8 @@ __noinline int survey_ring(u32 ring, struct survey *survey)
 		consumed = POSITION(live, consumer_pos);
 		numbers->produced_bytes = POSITION(live, producer_pos);
 		numbers->fill_bytes = excess(numbers->produced_bytes, consumed);
+		if (numbers->fill_bytes && is_under_pressure() && watch_at(survey->slot)->has_event_headers)
+			look_at_first_event(ring, consumed & (numbers->capacity_bytes - 1), survey);
 	}
 	survey->consumed_bytes += numbers->produced_bytes - numbers->fill_bytes;
 	survey->backlog_bytes += numbers->fill_bytes;
@@ -98,6 +130,7 @@ __noinline u64 survey_feed(u32 slot, u64 now, u64 elapsed_ns)
 	if (pressure_at(&watch->marks, min(watch->fill, survey.fill)) >= PRESSURE_WATCH)
 		measure_drain(watch, drained, elapsed_ns);
 	watch->consumed_bytes = survey.consumed_bytes;
+	watch->current_event = survey.oldest;
 	watch->nearly_full_surveys += survey.fill >= FILL_NEARLY_FULL;
 	watch->peak_fill = max(watch->peak_fill, survey.fill);
 	watch->feedback_fill = fill_of(survey.backlog_bytes / FILL_FULL * watch->feedback, watch->capacity_bytes);

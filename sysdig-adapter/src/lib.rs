@@ -6,10 +6,13 @@ mod module;
 use std::io;
 
 use aegis_feed::{
-    Adapter, Counter, Counters, Descriptors, Offer, Process, Registration, Source, bpf,
+    Adapter, Counter, Counters, Descriptors, EventHeader, Offer, Process, Registration, Source, bpf,
 };
 
 pub use module::KernelModule;
+
+/// As in the libraries' `ppm_evt_hdr`.
+const EVENT_HEADER: EventHeader = EventHeader { time_offset: 0, thread_offset: 8 };
 
 /// The adapter for Falco and sysdig on the modern_bpf driver.
 pub struct Sysdig;
@@ -24,12 +27,10 @@ impl Adapter for Sysdig {
             return Ok(None);
         };
         Ok(Some(Offer {
-            registration: Registration::new(
-                &process.name,
-                Source::Live {
-                    counters: counter_layout(),
-                },
-            ),
+            registration: Registration {
+                event_header: Some(EVENT_HEADER),
+                ..Registration::new(&process.name, Source::Live { counters: counter_layout() })
+            },
             descriptors: Descriptors {
                 rings: Some(rings.fd.try_clone()?),
                 counters: Some(counters.fd.try_clone()?),

@@ -303,6 +303,7 @@ fn install(guard: &mut Guard, slot: usize, feed: &Feed, registration: &Registrat
         rings: &feed.rings,
         largest_write_bytes: registration.largest_write_bytes,
         frees_in_batches: registration.frees_in_batches,
+        event_header: registration.event_header,
         event_counts: published_counts.or_else(|| counters?.event_counts(&feed.rings)),
     };
     guard.add_feed(slot, &shape)

@@ -3,6 +3,7 @@
 //! The ring holds 1,024 events. Its marks are at 448, 512, 640 and 768 of them.
 
 mod brake;
+mod costs;
 mod readers;
 mod world;
 

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::net::{TcpListener, TcpStream};
 use std::os::fd::{AsFd, OwnedFd};
-use std::os::unix::net::UnixStream;
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
@@ -57,7 +57,17 @@ impl Drop for Peer {
 fn tcp_pair() -> (OwnedFd, OwnedFd) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let near = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
-    near.set_nodelay(true).unwrap();
+    let (accepted, _) = listener.accept().unwrap();
+    for end in [&accepted, &near] {
+        end.set_nodelay(true).unwrap();
+    }
+    (accepted.into(), near.into())
+}
+
+fn unix_connection() -> (OwnedFd, OwnedFd) {
+    let folder = tempfile::tempdir().unwrap();
+    let listener = UnixListener::bind(folder.path().join("socket")).unwrap();
+    let near = UnixStream::connect(folder.path().join("socket")).unwrap();
     (listener.accept().unwrap().0.into(), near.into())
 }
 
@@ -68,6 +78,7 @@ fn a_task_that_a_write_to_a_pipe_or_a_socket_wakes_is_a_reader_if_the_write_is_a
         (pipe.0.into(), pipe.1.into()),
         (unix.0.into(), unix.1.into()),
         tcp_pair(),
+        unix_connection(),
     ] {
         let mut world = World::new(USUAL);
         let (peer, mut output) = (Peer::start(&["cat"], far), File::from(near));
@@ -85,23 +96,24 @@ fn a_task_that_a_write_to_a_pipe_or_a_socket_wakes_is_a_reader_if_the_write_is_a
 #[test]
 fn a_client_that_a_consumer_answers_is_no_reader_until_the_consumer_waits_for_it() {
     let mut world = World::new(USUAL);
-    let (accepted, connected) = tcp_pair();
-    let (client, mut server) = (Peer::start(&["cat"], connected), TcpStream::from(accepted));
-    server.set_nodelay(true).unwrap();
     become_consumer(&mut world);
-    for _ in 0..20 {
-        client.wait_until_asleep();
-        server.write_all(b"ok").unwrap();
-    }
-    assert!(!client.is_reader(&world));
+    for connection in [tcp_pair, unix_connection] {
+        let (accepted, connected) = connection();
+        let (client, mut server) = (Peer::start(&["cat"], connected), File::from(accepted));
+        for _ in 0..20 {
+            client.wait_until_asleep();
+            server.write_all(b"ok").unwrap();
+        }
+        assert!(!client.is_reader(&world));
 
-    let (accepted, connected) = tcp_pair();
-    let slow = ["bash", "-c", "while sleep 0.01; do read -rN 1000000; done"];
-    let (client, mut server) = (Peer::start(&slow, connected), TcpStream::from(accepted));
-    wait_until("a reader", || {
-        server.write_all(&vec![b'a'; 1 << 20]).unwrap();
-        client.is_reader(&world)
-    });
+        let (accepted, connected) = connection();
+        let slow = ["bash", "-c", "while sleep 0.01; do read -rN 1000000; done"];
+        let (client, mut server) = (Peer::start(&slow, connected), File::from(accepted));
+        wait_until("a reader", || {
+            server.write_all(&vec![b'a'; 1 << 20]).unwrap();
+            client.is_reader(&world)
+        });
+    }
 }
 
 #[test]

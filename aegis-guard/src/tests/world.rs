@@ -8,6 +8,7 @@ use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
+use aegis_feed::EventHeader;
 use aegis_feed::format::MappedFeed;
 use aegis_feed::host::pidfd_of;
 use libbpf_rs::skel::{OpenSkel, SkelBuilder};
@@ -68,6 +69,7 @@ pub fn guard_with_feed(settings: &Settings, rings: &Rings) -> (Guard, MapHandle)
         rings,
         largest_write_bytes: None,
         frees_in_batches: false,
+        event_header: Some(EventHeader { time_offset: 0, thread_offset: 8 }),
         event_counts: None,
     };
     guard.add_feed(SLOT, &feed).unwrap();
@@ -148,6 +150,19 @@ impl World {
             builder.build().unwrap().consume_raw_n(events),
             events as i32
         );
+    }
+
+    /// Takes events until the ring is empty. Each takes the time of as many surveys as `cost` gives for its thread.
+    pub fn drain_at_cost(&mut self, cost: impl Fn(u32) -> u32) {
+        let ring = MapHandle::try_from(&self.collector.maps.ring).unwrap();
+        let take = |event: &[u8]| {
+            let thread = u32::from_ne_bytes(event[8..12].try_into().unwrap());
+            (0..cost(thread)).for_each(|_| self.survey());
+            0
+        };
+        let mut builder = RingBufferBuilder::new();
+        builder.add(&ring, take).unwrap();
+        builder.build().unwrap().consume().unwrap();
     }
 
     /// Returns once a survey has seen the ring as it is now.
