@@ -99,7 +99,7 @@ int aegis_standby(void *context)
 }
 
 /*
- * The next four are for events that come with no call, whose own tracepoints have interrupts off.
+ * The next five are for events that come with no call, whose own tracepoints have interrupts off.
  * The daemon attaches each only for a collector that records such events. A fault waits before it takes a lock.
  */
 SEC("fentry/lock_mm_and_find_vma")
@@ -121,6 +121,14 @@ SEC("fexit/arch_do_signal_or_restart")
 int BPF_PROG(aegis_signal_end)
 {
 	return at_safe_point(false);
+}
+
+/* A signal that kills never returns. The scheduler cannot stop a task that makes no more calls, so none is left to it. */
+SEC("fentry/do_exit")
+int BPF_PROG(aegis_dying)
+{
+	verdict_at(bpf_get_smp_processor_id())->calls_before_stop = 0;
+	return at_safe_point(true);
 }
 
 SEC("fexit/io_issue_sqe")

@@ -325,7 +325,10 @@ impl Registration {
         else {
             return Ok(());
         };
-        require(self.event_header.is_none(), "`event_header` is only for a live feed")?;
+        require(
+            self.event_header.is_none(),
+            "`event_header` is only for a live feed",
+        )?;
         require(
             (1..=MAX_RINGS).contains(&rings.len()),
             "`capacities_bytes` must list 1 to 512 rings",

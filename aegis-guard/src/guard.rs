@@ -27,8 +27,11 @@ pub const MAX_CRITICAL_CGROUPS: usize = types::cgroup_limits::MAX_CRITICAL_CGROU
 pub enum Role {
     /// Nothing special.
     None,
-    /// It drains a feed, and is never slowed.
-    Consumer,
+    /// It drains feeds, and is slowed only at the red mark of another.
+    Consumer {
+        /// A bit for the slot of each of its own.
+        slots: u32,
+    },
     /// Its real-time threads are never slowed, and its first thread only at the red mark.
     Daemon,
     /// It has drained a feed, and is expected to again.
@@ -39,7 +42,7 @@ impl From<Role> for types::role {
     fn from(role: Role) -> Self {
         match role {
             Role::None => Self::ROLE_NONE,
-            Role::Consumer => Self::ROLE_CONSUMER,
+            Role::Consumer { .. } => Self::ROLE_CONSUMER,
             Role::Daemon => Self::ROLE_DAEMON,
             Role::Reloading => Self::ROLE_RELOADING,
         }
@@ -170,9 +173,14 @@ impl Guard {
     /// Gives a role to every thread of a process.
     pub fn set_role(&mut self, pidfd: BorrowedFd<'_>, role: Role) -> Result<()> {
         let maps = &mut self.skel.maps;
-        let (key, value) = (pidfd.as_raw_fd(), types::role::from(role).0);
+        let slots = match role {
+            Role::Consumer { slots } => slots,
+            _ => 0,
+        };
+        let value = [types::role::from(role).0, slots].map(u32::to_ne_bytes);
+        let key = pidfd.as_raw_fd().to_ne_bytes();
         maps.roles
-            .update(&key.to_ne_bytes(), &value.to_ne_bytes(), MapFlags::ANY)?;
+            .update(&key, value.as_flattened(), MapFlags::ANY)?;
         let epoch = &mut mapped(maps.bss_epoch_data.as_deref_mut()).roles_epoch;
         store(epoch, load(epoch).wrapping_add(1));
         Ok(())

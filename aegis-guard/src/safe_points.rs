@@ -29,7 +29,7 @@ const FALLBACK: &str = "aegis_switch_out";
 pub enum SafePoint {
     /// It has taken a page fault.
     PageFault,
-    /// It has been given a signal.
+    /// It has been given a signal, or killed by one.
     Signal,
     /// It has issued one of io_uring's requests.
     IoUring,
@@ -58,7 +58,10 @@ impl SafePoint {
                 ("lock_mm_and_find_vma", "aegis_fault"),
                 ("lock_vma_under_rcu", "aegis_fault_vma"),
             ],
-            Self::Signal => &[("arch_do_signal_or_restart", "aegis_signal_end")],
+            Self::Signal => &[
+                ("arch_do_signal_or_restart", "aegis_signal_end"),
+                ("do_exit", "aegis_dying"),
+            ],
             Self::IoUring => &[("io_issue_sqe", "aegis_uring_end")],
         }
     }

@@ -55,7 +55,9 @@ static __noinline void judge(struct task_struct *p, struct debt *debt, u64 now)
 	debt->recent.bytes -= new_bytes;
 	add_recent(&debt->recent, new_bytes, elapsed_ns);
 	debt->lasting_bytes = faded(debt->lasting_bytes, elapsed_ns / COST_MEMORY) + new_bytes;
-	debt->cost_bytes = cost_in_bytes(p->pid, debt->lasting_bytes, now);
+	/* A child that may be short-lived keeps its parent's. */
+	if (!debt->cost_bytes || excess(now, p->start_time) >= SHORT_LIFE_NS)
+		debt->cost_bytes = cost_in_bytes(p->pid, debt->lasting_bytes, now);
 	debt->unjudged_bytes = 0;
 	debt->judged_ns = now;
 	debt->judged_survey = READ_ONCE(host.surveys);
@@ -105,12 +107,8 @@ static __noinline struct debt *charge(struct task_struct *p, u32 cpu, u64 bytes)
 		return NULL;
 	if (is_exempt(p, &debt->role)) {
 		count_as_feedback(cpu);
-		if (!is_daemons_first_thread(p, debt->role.role) || bytes <= MAX_FEEDS * UNSEEN_BYTES)
+		if (READ_ONCE(host.level) < LEVEL_RED || !waits_at_red(p, debt->role.role))
 			return NULL;
-		/*
-		 * To raise a consumer it opens many files, just when the rings are full. So it waits at the red mark.
-		 * But not for a call that only may have written: that is every one of hundreds, and the consumer starves meanwhile.
-		 */
 		debt->group = GROUP_BYSTANDER;
 		debt->allowance_bytes = ~0ULL;
 		return debt;

@@ -20,7 +20,7 @@
 #define LEAST_COST_NS (250 * MSEC)
 #define LEAST_COSTLY_EVENTS 3
 /* A task is costly if its part of the consumer's time is this many times its part of the bytes. */
-#define COSTLY_RATIO 4
+#define COSTLY_RATIO 2
 /* The unit of a count that fades. */
 #define ONE_EVENT 1024
 /* Surveys are no further apart, unless the host has stood still. */

@@ -96,5 +96,6 @@ static __always_inline void inherit_debt(struct task_struct *parent, struct task
 	    !(debt = add_debt(child)))
 		return;
 	debt->recent = owed->recent;
+	debt->cost_bytes = owed->cost_bytes;
 	debt->judged_ns = owed->judged_ns;
 }

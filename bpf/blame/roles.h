@@ -11,12 +11,17 @@ enum role {
 	ROLE_RELOADING,
 };
 
+struct given_role {
+	enum role role;
+	u32 feeds; /* a bit for each that a consumer drains */
+};
+
 /* The daemon writes this by pidfd, onto a process's leader. Threads share it; children do not. */
 struct {
 	__uint(type, BPF_MAP_TYPE_TASK_STORAGE);
 	__uint(map_flags, BPF_F_NO_PREALLOC);
 	__type(key, int);
-	__type(value, enum role);
+	__type(value, struct given_role);
 } roles SEC(".maps");
 
 /* The daemon raises it after each change to `roles`. */
@@ -28,11 +33,16 @@ struct known_role {
 	enum role role;
 };
 
+static __always_inline struct given_role given_role_of(struct task_struct *p)
+{
+	struct given_role *given = bpf_task_storage_get(&roles, p->group_leader, 0, 0);
+
+	return given ? *given : (struct given_role){};
+}
+
 static __always_inline enum role look_up_role(struct task_struct *p)
 {
-	enum role *role = bpf_task_storage_get(&roles, p->group_leader, 0, 0);
-
-	return role ? *role : ROLE_NONE;
+	return given_role_of(p).role;
 }
 
 static __always_inline enum role role_of(struct task_struct *p, struct known_role *known)
@@ -49,6 +59,15 @@ static __always_inline enum role role_of(struct task_struct *p, struct known_rol
 static __always_inline bool is_daemons_first_thread(struct task_struct *p, enum role role)
 {
 	return role == ROLE_DAEMON && p->pid == p->tgid;
+}
+
+/*
+ * Of the tasks that are never blamed. To raise a consumer the daemon opens many files, just when the rings are full.
+ * And the calls by which a consumer drains its backlog can be a flood to another collector.
+ */
+static __always_inline bool waits_at_red(struct task_struct *p, enum role role)
+{
+	return is_daemons_first_thread(p, role) || (role == ROLE_CONSUMER && !(p->flags & PF_KTHREAD));
 }
 
 /* Never blamed. The daemon's real-time threads publish feeds. Its others search /proc, which can be a flood. */

@@ -43,10 +43,18 @@ static __always_inline u32 last_bytes(u32 cpu, u32 slot)
 	return growth_at(cpu)->last_bytes_in_feed[bounded(slot, MAX_FEEDS)];
 }
 
+/* A drain depends on the tasks that are exempt, so they do not wait for every call that may have written. */
+static __always_inline bool may_wait_for(u32 slot, const struct wait *wait)
+{
+	if (wait->is_exempt)
+		return last_bytes(wait->cpu, slot) > UNSEEN_BYTES && !(wait->own_feeds & (1 << slot));
+	return !wait->has_written || last_bytes(wait->cpu, slot);
+}
+
 /* Adds a feed to a wait, if it is past the mark, unless the call has written only to others. */
 __noinline int consider_feed(u32 slot, struct wait *wait)
 {
-	if (!wait || (wait->has_written && !last_bytes(wait->cpu, slot)) || !is_past_mark(slot, wait))
+	if (!wait || !may_wait_for(slot, wait) || !is_past_mark(slot, wait))
 		return 0;
 	wait->feeds |= 1 << slot;
 	wait->owed_ns = max(wait->owed_ns,
@@ -107,6 +115,10 @@ static __noinline void brake_task(struct task_struct *p, struct debt *debt, u32 
 		.is_inside_call = is_inside_call,
 	};
 
+	if (is_exempt(p, &debt->role)) {
+		wait.is_exempt = true;
+		wait.own_feeds = given_role_of(p).feeds;
+	}
 	/* Its bytes say nothing of its price. */
 	if (debt->cost_bytes && wait.group == GROUP_FLOODER) {
 		wait.is_costly = true;

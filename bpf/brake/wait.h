@@ -40,6 +40,8 @@ struct wait {
 	u32 group;
 	u32 has_written;
 	u32 is_inside_call;
+	u32 is_exempt; /* from blame */
+	u32 own_feeds; /* that it drains */
 	u32 is_costly; /* it then fills other CPUs' rings, by keeping the consumer from them */
 	/* From the last look. */
 	u32 is_past_mark;

@@ -12,7 +12,10 @@ use aegis_feed::{
 pub use module::KernelModule;
 
 /// As in the libraries' `ppm_evt_hdr`.
-const EVENT_HEADER: EventHeader = EventHeader { time_offset: 0, thread_offset: 8 };
+const EVENT_HEADER: EventHeader = EventHeader {
+    time_offset: 0,
+    thread_offset: 8,
+};
 
 /// The adapter for Falco and sysdig on the modern_bpf driver.
 pub struct Sysdig;
@@ -29,7 +32,12 @@ impl Adapter for Sysdig {
         Ok(Some(Offer {
             registration: Registration {
                 event_header: Some(EVENT_HEADER),
-                ..Registration::new(&process.name, Source::Live { counters: counter_layout() })
+                ..Registration::new(
+                    &process.name,
+                    Source::Live {
+                        counters: counter_layout(),
+                    },
+                )
             },
             descriptors: Descriptors {
                 rings: Some(rings.fd.try_clone()?),

@@ -78,6 +78,7 @@ const FIELD_CASES: [&[&str]; 3] = [
         "plugin_floods::",
         "producers::changes_of_",
         "producers::drops_",
+        "producers::events_that_",
         "producers::more_tasks_",
         "producers::thousands_of_",
         "no_calls::",

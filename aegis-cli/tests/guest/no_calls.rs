@@ -74,6 +74,16 @@ fn signals_lose_nothing() {
 }
 
 #[test]
+fn thousands_of_threads_that_are_killed_at_once_lose_nothing() {
+    let collector = Collector::standin(&["--tracepoint=sched_process_exit", "--event-us=2000"]);
+    assert_guarded(
+        &collector.unwrap(),
+        "aegis_dying",
+        flood_of(Work::Die, 1, 4000),
+    );
+}
+
+#[test]
 fn the_requests_of_io_urings_threads_lose_nothing() {
     let mut names = ["io_uring_submit_req", "io_uring_submit_sqe"].into_iter();
     let exists = |name: &&str| fs::exists(format!("/sys/kernel/tracing/events/io_uring/{name}"));

@@ -4,7 +4,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use aegis_rig::flood::Work;
-use aegis_rig::{Child, Collector, Daemon, Flood, Trial, hotplug};
+use aegis_rig::{Child, Collector, Daemon, Flood, Trial, hotplug, wait_for};
 
 use crate::common::*;
 use crate::features::record_of;
@@ -149,4 +149,42 @@ fn a_cpu_goes_although_other_cpus_take_its_last_waiting_tasks() {
         hotplug(2, Duration::from_secs(2)).unwrap();
     }
     daemon.stop().unwrap();
+}
+
+/// The backlog of these would take minutes to drain, so only the collector's count is read.
+#[test]
+fn events_that_are_few_and_costly_are_blamed_before_many_cheap_ones() {
+    let [tenant, service] = ["tenant", "service"].map(Cgroup::with_own_cpu_share);
+    let collector = Collector::sinsp().unwrap();
+    let daemon = Daemon::beside(&collector).unwrap();
+    let drops = || collector.counts().unwrap().drops;
+    let before = drops();
+    let _floods = [(Work::Nap, &service), (Work::Costly, &tenant)].map(|(work, cgroup)| {
+        let flood = Flood {
+            work,
+            ..Flood::endless(1)
+        };
+        flood.start_from(cgroup.command("aegis-rig")).unwrap()
+    });
+    let is_named = |status: &aegis_feed::status::Status| {
+        let flood = status.flood.as_ref();
+        flood.is_some_and(|flood| flood.producer.cgroup.as_deref() == Some("/tenant"))
+    };
+    daemon.status_when("the tenant", is_named).unwrap();
+    let is_named_later = |_: &u32| {
+        std::thread::sleep(Duration::from_secs(2));
+        is_named(&daemon.status().unwrap())
+    };
+    let times = (0..10).filter(is_named_later).count();
+    println!("\n    the tenant was named at {times} of 10 looks");
+    assert!(times > 5);
+    assert_eq!(
+        (drops(), daemon.status().unwrap().feeds[0].stalls),
+        (before, 0)
+    );
+    daemon.stop().unwrap();
+    wait_for("drops, as the control", || {
+        Ok((drops() > before).then_some(()))
+    })
+    .unwrap();
 }

@@ -162,6 +162,7 @@ impl Feeds {
         let state = programs.guard.refresh_feed(slot);
         feed.refresh(state, programs, self.on_stall);
         self.by_slot.insert(slot, feed);
+        self.give_roles(&mut programs.guard, []);
         self.count_unprotected(programs);
         Ok(slot)
     }
@@ -189,6 +190,14 @@ impl Feeds {
         self.give_roles(guard, feed.drainers().map(AsFd::as_fd));
     }
 
+    /// A bit for each feed that a process drains. Those outside the daemon's PID namespace cannot be told apart.
+    fn slots_of(&self, process: &Consumer) -> u32 {
+        let own = self
+            .iter()
+            .filter(|(_, feed)| feed.drainers().any(|it| it.pid == process.pid));
+        own.map(|(slot, _)| 1 << slot).sum()
+    }
+
     /// Takes the roles of `departed`. One process may drain several feeds, so all the others are
     /// given again.
     fn give_roles<'a>(
@@ -202,7 +211,14 @@ impl Feeds {
             .processes()
             .map(|process| (process.as_fd(), Role::Reloading));
         let drainers = self.by_slot.values().flat_map(Feed::drainers);
-        let drainers = drainers.map(|process| (process.as_fd(), Role::Consumer));
+        let drainers = drainers.map(|process| {
+            (
+                process.as_fd(),
+                Role::Consumer {
+                    slots: self.slots_of(process),
+                },
+            )
+        });
         for (process, role) in departed.chain(reloading).chain(drainers) {
             // This fails for a process that has exited, whose role has gone with it.
             let _ = guard.set_role(process, role);
@@ -291,7 +307,8 @@ impl std::ops::Index<usize> for Feeds {
 
 fn install(guard: &mut Guard, slot: usize, feed: &Feed, registration: &Registration) -> Result<()> {
     for process in feed.drainers() {
-        guard.set_role(process.as_fd(), Role::Consumer)?;
+        // Once the feed is in the table, it is told which are its own.
+        guard.set_role(process.as_fd(), Role::Consumer { slots: u32::MAX })?;
     }
     let counters = feed.counters.as_ref();
     let published_counts = feed.event_counts.as_ref().map(|array| EventCounts {

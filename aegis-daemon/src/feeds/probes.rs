@@ -33,7 +33,7 @@ fn safe_points_for(link: &str) -> &'static [SafePoint] {
     match field(link, "tp_name") {
         // A fault at one of the kernel's addresses ends in a signal, and passes no other safe point.
         Some("page_fault_user" | "page_fault_kernel") => &[SafePoint::PageFault, SafePoint::Signal],
-        Some("signal_deliver") => &[SafePoint::Signal],
+        Some("signal_deliver" | "sched_process_exit") => &[SafePoint::Signal],
         Some(name) if !name.starts_with("io_uring") => &[],
         // Any function that a call reaches, io_uring may reach too.
         _ => &[SafePoint::IoUring],

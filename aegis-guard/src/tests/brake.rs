@@ -8,7 +8,7 @@ use std::time::Duration;
 use aegis_feed::host::has_exited as is_readable;
 use aegis_feed::status::Health;
 
-use super::world::{SLOT, USUAL, World, wait_until};
+use super::world::{CONSUMER, SLOT, USUAL, World, wait_until};
 use crate::{Role, Settings};
 
 fn braking(settings: Settings) -> World {
@@ -74,8 +74,8 @@ fn a_wait_gives_way_to_a_task_that_wakes() {
 fn a_consumer_and_a_call_that_makes_no_event_never_wait() {
     let mut world = braking(USUAL);
     let (mut consumer, mut neighbour) = (world.shell(), world.shell());
-    world.set_role(&consumer, Role::Consumer);
-    consumer.write(700);
+    world.set_role(&consumer, CONSUMER);
+    consumer.write(800);
     neighbour.run("i=0; while [ $((i += 1)) -le 5000 ]; do : </dev/null; done");
     // Its one event may wait, for its cgroup's sake.
     assert!(waits(&world) <= 1);
@@ -95,15 +95,17 @@ fn only_at_the_red_mark_does_a_flood_wait_after_calls_that_make_no_event() {
 }
 
 #[test]
-fn the_daemon_waits_only_at_the_red_mark_and_is_not_named() {
-    let mut world = braking(USUAL);
-    let mut daemon = world.shell();
-    world.set_role(&daemon, Role::Daemon);
-    daemon.write(760);
-    assert_eq!(waits(&world), 0);
-    daemon.write(20);
-    wait_until("its waits", || waits(&world) >= 10);
-    assert_eq!(world.named(), [0; 0]);
+fn the_daemon_and_another_feeds_consumer_wait_only_at_the_red_mark_and_are_not_named() {
+    for role in [Role::Daemon, Role::Consumer { slots: 1 }] {
+        let mut world = braking(USUAL);
+        let mut shell = world.shell();
+        world.set_role(&shell, role);
+        shell.write(760);
+        assert_eq!(waits(&world), 0);
+        shell.write(20);
+        wait_until("its waits", || waits(&world) >= 10);
+        assert_eq!(world.named(), [0; 0]);
+    }
 }
 
 #[test]

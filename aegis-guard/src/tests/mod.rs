@@ -15,7 +15,7 @@ use aegis_feed::format::MappedFeed;
 use aegis_feed::status::{Health, Level};
 
 use crate::{Rings, Role, Settings};
-use world::{SLOT, USUAL, World, guard_with_feed, wait_until};
+use world::{CONSUMER, SLOT, USUAL, World, guard_with_feed, wait_until};
 
 #[test]
 fn on_a_calm_ring_nobody_owes_anything() {
@@ -69,7 +69,7 @@ fn the_task_that_fills_the_ring_is_named_and_a_neighbour_whose_calls_are_ignored
 fn a_consumer_owes_nothing_for_its_own_events() {
     let mut world = World::new(USUAL);
     let mut consumer = world.shell();
-    world.set_role(&consumer, Role::Consumer);
+    world.set_role(&consumer, CONSUMER);
     consumer.write(600);
     assert_eq!(
         (world.debt_of(consumer.pid()).recent.bytes, world.named()),

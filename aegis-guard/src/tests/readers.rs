@@ -11,12 +11,12 @@ use std::time::Duration;
 use aegis_feed::host::pidfd_of;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
-use super::world::{USUAL, World, wait_until};
-use crate::{Role, Settings};
+use super::world::{CONSUMER, USUAL, World, wait_until};
+use crate::Settings;
 
 fn become_consumer(world: &mut World) {
     let this = pidfd_of(std::process::id()).unwrap();
-    world.guard.set_role(this.as_fd(), Role::Consumer).unwrap();
+    world.guard.set_role(this.as_fd(), CONSUMER).unwrap();
 }
 
 /// A program, which is killed when this is dropped.

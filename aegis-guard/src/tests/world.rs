@@ -23,6 +23,7 @@ mod generated {
 }
 
 pub const SLOT: usize = 3;
+pub const CONSUMER: Role = Role::Consumer { slots: 1 << SLOT };
 pub const USUAL: Settings = Settings {
     stall_timeout: Duration::from_secs(3600),
     holds_on_stall: false,
@@ -69,7 +70,10 @@ pub fn guard_with_feed(settings: &Settings, rings: &Rings) -> (Guard, MapHandle)
         rings,
         largest_write_bytes: None,
         frees_in_batches: false,
-        event_header: Some(EventHeader { time_offset: 0, thread_offset: 8 }),
+        event_header: Some(EventHeader {
+            time_offset: 0,
+            thread_offset: 8,
+        }),
         event_counts: None,
     };
     guard.add_feed(SLOT, &feed).unwrap();

@@ -37,6 +37,10 @@ pub enum Work {
     Spawn,
     /// Opens it, after starting processes that each inherit thousands of open files
     Inherit,
+    /// Starts such a process instead
+    Costly,
+    /// Opens it, and sleeps for a millisecond
+    Nap,
     /// Opens a file of its own instead, which wakes a thread that then takes its CPU
     Switch,
     /// Makes a call that the stand-in ignores, and nothing else
@@ -47,6 +51,8 @@ pub enum Work {
     FaultInCalls,
     /// Takes a signal instead, with no call
     Signal,
+    /// Starts a thread instead, and at the end has them all killed on one CPU
+    Die,
     /// Has one of io_uring's threads issue a request instead
     Submit,
 }
@@ -55,6 +61,7 @@ impl Work {
     fn after_open(self) -> io::Result<()> {
         match self {
             Self::Yield => std::thread::yield_now(),
+            Self::Nap => std::thread::sleep(std::time::Duration::from_millis(1)),
             Self::Map => memmap2::MmapMut::map_anon(1 << 16)?[0] = 1,
             Self::Spawn => drop(Command::new("/usr/bin/true").status()?),
             _ => {}
@@ -108,12 +115,22 @@ fn open_and_be_preempted(walker: u32, opens: u32) -> io::Result<()> {
 }
 
 /// Few events, and costly ones: for each new process, the Falco libraries copy its parent's table of files.
-fn spawn_with_many_files() -> io::Result<()> {
+fn with_many_files(processes: u32, start: fn() -> io::Result<()>) -> io::Result<()> {
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
     let files = (0..4000).map(|_| File::open("/dev/null"));
     let _open: Vec<File> = files.collect::<io::Result<_>>()?;
-    (0..100).try_for_each(|_| Work::Spawn.after_open())
+    (0..processes).try_for_each(|_| start())
+}
+
+fn fork_and_wait() -> io::Result<()> {
+    // SAFETY: the child only ends, by a call that is safe whatever other threads were doing.
+    unsafe {
+        if let ForkResult::Child = fork()? {
+            libc::_exit(0);
+        }
+    }
+    Ok(wait().map(drop)?)
 }
 
 /// A directory that the unprivileged user can make files in.
@@ -223,12 +240,17 @@ impl Flood {
                 Ok(())
             }
             Work::Switch => open_and_be_preempted(walker, self.opens),
-            Work::Inherit => spawn_with_many_files().and_then(|()| self.walk_tree(walker)),
+            Work::Inherit => with_many_files(100, || Work::Spawn.after_open())
+                .and_then(|()| self.walk_tree(walker)),
+            Work::Costly => with_many_files(self.opens, fork_and_wait),
             Work::Fault => no_calls::fault(self.opens),
             Work::FaultInCalls => no_calls::fault_in_calls(self.opens),
             Work::Signal => no_calls::take_signals(self.opens),
+            Work::Die => no_calls::die(self.opens),
             Work::Submit => no_calls::submit(self.opens),
-            Work::Open | Work::Yield | Work::Map | Work::Spawn => self.walk_tree(walker),
+            Work::Open | Work::Yield | Work::Nap | Work::Map | Work::Spawn => {
+                self.walk_tree(walker)
+            }
         }
     }
 

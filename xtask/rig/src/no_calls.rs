@@ -2,11 +2,14 @@
 
 use std::io::{self, Read};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::time::Duration;
 
 use io_uring::{IoUring, opcode};
 use memmap2::MmapMut;
 use nix::libc;
+use nix::sched::{CpuSet, sched_setaffinity};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
+use nix::unistd::Pid;
 
 const PAGE_BYTES: usize = 4096;
 /// Together, the processes of a flood must fit in the guest.
@@ -67,6 +70,18 @@ pub fn take_signals(signals: u32) -> io::Result<()> {
     let thread = std::thread::Builder::new().stack_size(signals as usize * FRAME_BYTES);
     let _ = thread.spawn(|| trap_again(0))?.join();
     Err(io::Error::other("the signals ended early"))
+}
+
+/// Ends the process, and with it so many threads that sleep on one CPU.
+pub fn die(threads: u32) -> io::Result<()> {
+    let mut cpu = CpuSet::new();
+    cpu.set(0)?;
+    sched_setaffinity(Pid::from_raw(0), &cpu)?;
+    for _ in 0..threads {
+        let thread = std::thread::Builder::new().stack_size(16 << 10);
+        thread.spawn(|| std::thread::sleep(Duration::MAX))?;
+    }
+    std::process::exit(0)
 }
 
 /// Has one of io_uring's threads issue so many requests.
