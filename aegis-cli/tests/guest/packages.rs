@@ -71,6 +71,13 @@ fn confined(words: &[String], ready: &str) -> Collector {
         .unwrap()
 }
 
+fn stand_in_for_falco(script: &str) {
+    const PATH: &str = "/usr/local/bin/falco";
+    let _ = fs::remove_file(PATH);
+    fs::write(PATH, format!("#!/bin/sh\n{script}\n")).unwrap();
+    fs::set_permissions(PATH, fs::Permissions::from_mode(0o755)).unwrap();
+}
+
 fn protecting() -> Status {
     status_when("a protected collector", Status::is_protecting).unwrap()
 }
@@ -202,15 +209,43 @@ fn falcos_config_names_the_plugin_only_while_it_is_there_and_an_operators_own_is
         shell(&remove);
     }
 
-    // It stands in for a Falco that is too old for the plugin.
-    fs::write(
-        "/usr/local/bin/falco",
-        format!("#!/bin/sh\n! [ -e {} ]\n", FALCO_FILES[0]),
-    )
-    .unwrap();
-    fs::set_permissions("/usr/local/bin/falco", fs::Permissions::from_mode(0o755)).unwrap();
+    stand_in_for_falco(&format!("! [ -e {} ]", FALCO_FILES[0]));
     assert!(shell(INSTALL_DEB).contains("does not accept the plugin"));
     shell("falco");
+}
+
+#[test]
+fn a_falco_whose_plugins_a_drop_in_would_replace_gets_none_and_a_reload_is_announced() {
+    let _tidy = Tidy;
+    let is_linked = || FALCO_FILES.map(|file| fs::symlink_metadata(file).is_ok());
+    stand_in_for_falco(r#"[ $# = 0 ] && sleep 600; echo '{"falco_version":"0.41.0"}'"#);
+    let _running = Child::spawn(&mut Command::new("falco")).unwrap();
+    assert!(shell(INSTALL_DEB).contains("Falco may reload") && is_linked() == [true; 2]);
+
+    stand_in_for_falco("echo 'Falco version: 0.40.0'");
+    for before in ["true", "dpkg -r aegis-sched"] {
+        let said = shell(&format!("{before}; {INSTALL_DEB}"));
+        assert!(said.contains("needs Falco 0.41") && is_linked() == [false; 2]);
+    }
+}
+
+#[test]
+fn the_service_can_start_before_auditd_and_before_its_metrics_have_their_address() {
+    let _tidy = Tidy;
+    shell(&format!(
+        r#"mkdir /etc/aegis; echo 'metrics = "203.0.113.7:9464"' >/etc/aegis/aegis.toml; {INSTALL_DEB}"#
+    ));
+    assert!(shell("journalctl --unit=aegis").contains("served once it has"));
+    shell("systemctl is-active aegis");
+    // auditd starts before all of these.
+    let earlier = shell("systemctl show --value --property=After aegis.service aegis.socket");
+    assert!(
+        !["sysinit.target", "basic.target", "sockets.target"]
+            .iter()
+            .any(|it| earlier.contains(it))
+    );
+    let later = shell("systemctl show --value --property=Before aegis.service");
+    assert!(later.contains("auditd.service") && later.contains("tetragon.service"));
 }
 
 #[test]

@@ -3,6 +3,7 @@
 mod http;
 mod page;
 
+use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, TcpListener};
 use std::os::fd::AsRawFd;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -12,6 +13,7 @@ use std::time::{Duration, Instant};
 use aegis_feed::status::{Activity, Status};
 use anyhow::{Context, Result};
 use nix::sys::socket::{Shutdown, shutdown};
+use socket2::{Domain, Socket, Type};
 
 use http::Response;
 
@@ -19,6 +21,7 @@ const PERIOD: Duration = Duration::from_secs(1);
 /// With no newer look, the daemon is stuck, and old figures must not pass for current ones.
 const STALE_TIME: Duration = Duration::from_secs(15);
 const UNAVAILABLE: &str = "503 Service Unavailable";
+const BACKLOG: i32 = 128;
 
 struct Look {
     at: Instant,
@@ -81,9 +84,28 @@ fn answer(path: &str, look: Option<&Look>) -> Response {
     }
 }
 
+/// The service starts before the network does, so its address may be yet to come.
+fn listen(address: SocketAddr, is_service: bool) -> io::Result<TcpListener> {
+    match TcpListener::bind(address) {
+        Err(error) if is_service && error.kind() == ErrorKind::AddrNotAvailable => {
+            let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+            socket.set_reuse_address(true)?;
+            socket.set_freebind_v4(true)?;
+            socket.bind(&address.into())?;
+            socket.listen(BACKLOG)?;
+            let ip = address.ip();
+            tracing::warn!(
+                "this host does not have the address {ip}; metrics are served once it has"
+            );
+            Ok(socket.into())
+        }
+        bound => bound,
+    }
+}
+
 impl Metrics {
     pub fn serve(address: SocketAddr) -> Result<Self> {
-        let listener = TcpListener::bind(address)
+        let listener = listen(address, std::env::var_os("NOTIFY_SOCKET").is_some())
             .with_context(|| format!("cannot serve metrics on {address}"))?;
         listener.set_nonblocking(true)?;
         let (shared, listener) = (Arc::new(Latest::default()), Arc::new(listener));
@@ -162,5 +184,15 @@ mod tests {
         assert!(Metrics::serve(address).is_err());
         drop(first);
         Metrics::serve(address).unwrap();
+    }
+
+    #[test]
+    fn only_a_service_listens_at_an_address_that_the_host_lacks() {
+        let absent = "203.0.113.7:0".parse().unwrap();
+        assert!(listen(absent, true).is_ok());
+        assert_eq!(
+            listen(absent, false).unwrap_err().kind(),
+            ErrorKind::AddrNotAvailable
+        );
     }
 }
