@@ -19,29 +19,24 @@ const REQUESTS_AT_ONCE: u32 = 32;
 
 static SIGNALS_LEFT: AtomicU32 = AtomicU32::new(0);
 
-fn with_fresh_pages(
-    pages: u32,
-    mut touch: impl FnMut(&mut [u8]) -> io::Result<()>,
-) -> io::Result<()> {
-    (0..pages.div_ceil(PAGES_AT_ONCE)).try_for_each(|_| {
-        let mut memory = MmapMut::map_anon(PAGES_AT_ONCE as usize * PAGE_BYTES)?;
-        memory.advise(memmap2::Advice::NoHugePage)?;
-        touch(&mut memory)
-    })
-}
-
-/// Takes so many page faults in user mode.
+/// Takes so many page faults in user mode, with no call between them. A page that is only read takes no memory.
 pub fn fault(pages: u32) -> io::Result<()> {
-    with_fresh_pages(pages, |memory| {
-        memory.chunks_mut(PAGE_BYTES).for_each(|page| page[0] = 1);
-        Ok(())
-    })
+    let memory = MmapMut::map_anon(pages as usize * PAGE_BYTES)?;
+    memory.advise(memmap2::Advice::NoHugePage)?;
+    for page in memory.chunks(PAGE_BYTES) {
+        std::hint::black_box(page[0]);
+    }
+    Ok(())
 }
 
 /// Takes them inside a few long calls.
 pub fn fault_in_calls(pages: u32) -> io::Result<()> {
     let mut zeros = std::fs::File::open("/dev/zero")?;
-    with_fresh_pages(pages, |memory| zeros.read_exact(memory))
+    (0..pages.div_ceil(PAGES_AT_ONCE)).try_for_each(|_| {
+        let mut memory = MmapMut::map_anon(PAGES_AT_ONCE as usize * PAGE_BYTES)?;
+        memory.advise(memmap2::Advice::NoHugePage)?;
+        zeros.read_exact(&mut memory)
+    })
 }
 
 /// It never returns, since that would be a call. Each signal's frame stays on the stack.
