@@ -10,9 +10,9 @@ fn cost_bytes_after(command: &str, surveys_for_each: u32) -> [u64; 2] {
     busy.write(300);
     let cheap = busy.pid();
     world.drain_at_cost(|thread| if thread == cheap { 0 } else { surveys_for_each });
-    // Under pressure again, so that each is judged.
+    // Under pressure again, so that each is judged. The last event of a shell may be charged after its answer.
     busy.write(300);
-    few.write(1);
+    few.write(2);
     let costs = [&few, &busy].map(|shell| world.debt_of(shell.pid()).cost_bytes);
     assert_eq!(world.named() == [few.pid()], costs[0] > 0);
     costs
@@ -36,6 +36,6 @@ fn a_task_whose_one_event_meets_a_long_pause_is_not_blamed() {
     let (mut unlucky, mut busy) = (world.shell(), world.shell());
     busy.write(300);
     (0..50).for_each(|_| world.survey());
-    unlucky.write(1);
+    unlucky.write(2);
     assert_eq!(world.debt_of(unlucky.pid()).cost_bytes, 0);
 }
