@@ -74,6 +74,7 @@ fn a_collector_that_starts_in_a_flood_loses_nothing_and_earlier_drops_are_told_a
 
 #[test]
 fn a_collector_in_a_container_with_no_kernel_config_is_protected() {
+    let pod = Cgroup::with_own_cpu_share("falco");
     let daemon = Daemon::with_flags(&["--no-discover"]).unwrap();
     // As in Falco's pod, the host's processes are under /host/proc, and the socket is mounted in.
     let script = "mount -t tmpfs none /boot && mkdir -p /tmp/host/proc && mount --bind /proc /tmp/host/proc && \
@@ -82,6 +83,9 @@ fn a_collector_in_a_container_with_no_kernel_config_is_protected() {
     let mut collector = sinsp(&["unshare", "--mount", "--net", "sh", "-c", script, "sh"]);
     let in_namespace = std::fs::read_to_string(format!("/proc/{}/status", collector.pid)).unwrap();
     assert!(in_namespace.contains(&format!("NSpid:\t{}\t1\n", collector.pid)));
+    // With a whole CPU it can keep up with three emulated ones, and then there is no flood to name.
+    pod.set("cpu.max", "50000 100000");
+    pod.set("cgroup.procs", collector.pid);
 
     let flood =
         |collector: &Collector| Trial::of(collector, &Flood::of_processes(32, 2000)).unwrap();
