@@ -5,6 +5,7 @@ fn main() -> anyhow::Result<()> {
         "../bpf/guard.bpf.c",
         "tests/collector.bpf.c",
         "tests/levels.bpf.c",
+        "tests/shares.bpf.c",
         "tests/waits.bpf.c",
     ])
 }

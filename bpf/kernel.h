@@ -98,7 +98,7 @@ struct bpf_iter_num {
 	u64 opaque[1];
 } __attribute__((aligned(8)));
 
-enum cgroup_subsys_id { pids_cgrp_id };
+enum cgroup_subsys_id { cpu_cgrp_id, pids_cgrp_id };
 
 #pragma clang attribute push(__attribute__((preserve_access_index)), apply_to = record)
 
@@ -119,6 +119,7 @@ struct cgroup {
 	struct cgroup_subsys_state self;
 	struct kernfs_node *kn;
 	int level;
+	struct cgroup_subsys_state *subsys[1];
 };
 
 struct bpf_array {

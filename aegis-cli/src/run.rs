@@ -17,7 +17,7 @@ pub struct Flags {
     /// Slow floods, or only report them [default: enforce]
     #[arg(long, value_parser = one_of(Mode::ALL, Mode::name))]
     mode: Option<Mode>,
-    /// When to attach the scheduler beside the brake, if this host can have it [default: always]
+    /// When to attach the scheduler beside the brake, if this host can have it [default: on-flood]
     #[arg(long, value_parser = one_of(Scheduling::ALL, Scheduling::name))]
     scheduler: Option<Scheduling>,
     /// What picks a task's queue, in place of the config's choice

@@ -125,7 +125,7 @@ impl fmt::Display for Text<'_> {
                 "Aegis has the brake on, and has run for {uptime_s:.0} s."
             )?;
             let reason = status.detached_because.as_deref().unwrap_or_default();
-            writeln!(out, "  scheduler    none: {}", printable(reason))?;
+            writeln!(out, "  scheduler    not attached: {}", printable(reason))?;
         }
         let BrakeStatus {
             on,

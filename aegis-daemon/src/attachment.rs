@@ -7,6 +7,7 @@ use aegis_sched::Scheduler;
 use anyhow::{Context, Result};
 use tracing::warn;
 
+use crate::demand::Demand;
 use crate::handover::LEASE_TIME;
 use crate::programs::Programs;
 use crate::scheduling::SchedulerAttachment;
@@ -54,7 +55,7 @@ impl Attachment {
         programs.guard.attach().context("cannot attach the guard")?;
         (self.state, self.is_fresh) = (State::Attached, true);
         self.scheduler.reason = None;
-        self.scheduler.attach(programs);
+        self.scheduler.start(programs);
         Ok(())
     }
 
@@ -125,11 +126,16 @@ impl Attachment {
         }
     }
 
-    /// Attaches a scheduler that is new, was retired, or waits for its next try.
+    /// When the scheduler is wanted.
+    pub fn demand(&mut self) -> &mut Demand {
+        &mut self.scheduler.demand
+    }
+
+    /// If it is wanted, attaches a scheduler that is new, was retired, or waits for its next try.
     pub fn attach_scheduler(&mut self, programs: &mut Programs) {
         if matches!(self.state, State::Attached) && !programs.is_scheduling() {
             self.is_fresh |= !programs.guard.is_braking();
-            self.scheduler.attach(programs);
+            self.scheduler.start(programs);
         }
     }
 

@@ -9,6 +9,7 @@ use aegis_guard::NamedProducer;
 use tracing::{info, warn};
 
 use crate::cgroups;
+use crate::demand::Slowed;
 
 /// A flood is over when no task has been made to wait for this long.
 const QUIET_TIME: Duration = Duration::from_secs(2);
@@ -79,8 +80,17 @@ impl Floods {
         self.recent.iter().map(describe).collect()
     }
 
+    /// Who it was, if anyone has waited. At a full ring nobody is named.
+    fn slowed(&self, has_waited: bool) -> Slowed {
+        let has = |kind: bool| self.recent.iter().any(|it| it.producer.real_time == kind);
+        Slowed {
+            ordinary_tasks: has_waited && (has(false) || !has(true)),
+            real_time_tasks: has_waited && has(true),
+        }
+    }
+
     /// Takes in each CPU's record, and all tasks' waits so far.
-    pub fn update(&mut self, records: &[NamedProducer], held: Duration, now: Duration) {
+    pub fn update(&mut self, records: &[NamedProducer], held: Duration, now: Duration) -> Slowed {
         self.list(records, now);
         let known = self.latest.as_ref().map(|flood| flood.last_seen);
         let last_seen = records.iter().map(|record| record.seen).max();
@@ -93,8 +103,9 @@ impl Floods {
             }
         }
         let newly_held = held.saturating_sub(std::mem::replace(&mut self.held, held));
+        let slowed = self.slowed(!newly_held.is_zero());
         let Some(flood) = self.latest.as_mut().filter(|flood| flood.is_ongoing) else {
-            return;
+            return slowed;
         };
         flood.held += newly_held;
         if !newly_held.is_zero() {
@@ -105,6 +116,7 @@ impl Floods {
             let seconds = (flood.last_seen - flood.began).as_secs_f64();
             info!("the flood has ended, after {seconds:.1} s");
         }
+        slowed
     }
 
     fn note(&mut self, heaviest: &NamedProducer, last_seen: Duration) {

@@ -7,6 +7,7 @@ pub mod calibration;
 mod cgroups;
 pub mod config;
 mod daemon;
+mod demand;
 mod discovery;
 pub mod doctor;
 mod ejections;

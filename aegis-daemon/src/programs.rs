@@ -34,7 +34,7 @@ pub fn scheduler_settings(config: &Config) -> Result<aegis_sched::Settings, &'st
     match (config.mode, config.scheduler) {
         (Mode::Observe, _) => Err("its mode is `observe`"),
         (_, Scheduling::Never) => Err("`scheduler` is `never`"),
-        (_, Scheduling::Always) => Ok(aegis_sched::Settings {
+        (_, Scheduling::OnFlood | Scheduling::Always) => Ok(aegis_sched::Settings {
             policy: config.policy,
             has_delta: config.delta,
             queue_count: config.waits.len(),
@@ -63,6 +63,12 @@ impl Programs {
 
     pub fn is_scheduling(&self) -> bool {
         self.scheduler.as_ref().is_ok_and(Scheduler::is_attached)
+    }
+
+    /// Whether any task can be under the scheduler, which may be coming or going.
+    pub fn may_be_scheduling(&self) -> bool {
+        let is_there = |it: &Scheduler| it.has_links() || it.is_changing();
+        self.scheduler.as_ref().is_ok_and(is_there)
     }
 
     /// Whether anything slows a flood now.

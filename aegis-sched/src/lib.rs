@@ -3,10 +3,12 @@
 mod figures;
 mod kernel_btf;
 mod learning;
+mod links;
 mod requeue;
 mod scheduler;
 mod settings;
 mod topology;
+mod weights;
 
 #[allow(clippy::undocumented_unsafe_blocks, unsafe_op_in_unsafe_fn)]
 mod skeleton {

@@ -14,9 +14,9 @@ use aegis_guard::shared::{load, mapped, store};
 use anyhow::{Context, Result};
 use libbpf_rs::btf::Btf;
 use libbpf_rs::skel::{OpenSkel, SkelBuilder};
-use libbpf_rs::{Link, MapCore, MapFlags, MapHandle};
-use nix::libc;
+use libbpf_rs::{MapCore, MapFlags, MapHandle};
 
+use crate::links::Links;
 use crate::requeue::RequeueThread;
 use crate::settings::{Policy, Settings, nanos};
 use crate::skeleton::{SchedulerSkel, SchedulerSkelBuilder, types};
@@ -27,34 +27,14 @@ pub const NAME: &str = "aegis";
 
 /// The scheduler, loaded into the kernel. Dropping it brings back the default scheduler.
 pub struct Scheduler {
-    // Declared first, so that it detaches before its maps go. Links are never pinned.
-    links: Vec<Link>,
+    // Declared first, so that it detaches before its maps go.
+    links: Links,
     _requeue: RequeueThread,
     pub(crate) skel: SchedulerSkel<'static>,
     pub(crate) domains: Vec<Vec<u32>>,
     pub(crate) waits: Vec<Duration>,
     primary_bound: Duration,
     policy: Policy,
-}
-
-/// Runs `work` as a real-time thread, if that is allowed. An ordinary thread that attaches a
-/// scheduler can starve halfway, and hang a saturated host (CVE-2026-43392).
-fn as_real_time<T>(work: impl FnOnce() -> T) -> T {
-    let set = |policy: libc::c_int, sched_priority: libc::c_int| {
-        // SAFETY: the parameter is a valid struct, which the kernel only reads.
-        unsafe { libc::sched_setscheduler(0, policy, &libc::sched_param { sched_priority }) == 0 }
-    };
-    let raised = set(libc::SCHED_FIFO, 1);
-    if !raised {
-        tracing::warn!(
-            "real-time scheduling is not allowed here, so attaching to a saturated host may be slow"
-        );
-    }
-    let result = work();
-    if raised {
-        set(libc::SCHED_OTHER, 0);
-    }
-    result
 }
 
 /// The kernel's text has other users' process names in it.
@@ -111,8 +91,9 @@ impl Scheduler {
             ops.cpu_release = std::ptr::null_mut();
         }
         let skel = open.load().map_err(explained)?;
+        let state = mapped(skel.maps.bss_data.as_deref());
         Ok(Self {
-            links: Vec::new(),
+            links: Links::of(&skel, &state.probes_are_preemptible),
             _requeue: RequeueThread::start(MapHandle::try_from(&skel.maps.stuck_tasks)?)?,
             skel,
             domains,
@@ -122,37 +103,39 @@ impl Scheduler {
         })
     }
 
-    /// Takes over from the default scheduler. Attach the guard first, so that its hook runs first.
-    pub fn attach(&mut self) -> Result<()> {
-        libbpf_log::capture();
+    /// Begins to take over from the default scheduler. Attach the guard first, so that its hook runs first.
+    ///
+    /// It is done as a real-time thread, if that is allowed. On some kernels an ordinary one can starve
+    /// halfway, and hang a saturated host (CVE-2026-43392).
+    pub fn begin_attach(&mut self, needs_real_time: bool) -> Result<()> {
+        self.detach();
         store(&mut self.state_mut().exit_report.kind, 0);
-        let hook = self.attach_hook()?;
-        let switch = self.skel.progs.aegis_switch.attach().map_err(explained)?;
-        let scheduler = as_real_time(|| self.skel.maps.aegis.attach_struct_ops());
-        self.links = vec![scheduler.map_err(explained)?, switch, hook];
-        Ok(())
+        self.links.begin_attach(needs_real_time)
     }
 
-    fn attach_hook(&self) -> Result<Link> {
-        let programs = &self.skel.progs;
-        let hook = programs.aegis_stop_call.attach().map_err(explained)?;
-        // The call that attached the program has run it, so it knows by now.
-        if load(&self.state().probes_are_preemptible) == 0 {
-            return Ok(hook);
-        }
-        let hook = programs.aegis_stop_perf.attach().map_err(explained);
-        hook.context("this kernel can preempt probes, so Aegis attaches its own through tracefs")
+    /// Begins to bring back the default scheduler.
+    pub fn begin_detach(&mut self) {
+        self.links.begin_detach();
+    }
+
+    /// Whether either has been begun, and not finished.
+    pub fn is_changing(&self) -> bool {
+        self.links.is_changing()
+    }
+
+    /// Whether there is a change to finish, with no wait.
+    pub fn has_change_ended(&self) -> bool {
+        self.links.has_change_ended()
+    }
+
+    /// Waits for what has been begun.
+    pub fn finish(&mut self) -> Result<()> {
+        self.links.finish()
     }
 
     /// Has its hook run after the guard's, when that has been attached again. A failure detaches it.
     pub fn attach_behind(&mut self) -> Result<()> {
-        // A hook through perf looks at the rings itself. To move it would take several grace periods.
-        let is_through_perf = load(&self.state().probes_are_preemptible) != 0;
-        if !is_through_perf && self.links.pop().is_some() {
-            let hook = self.attach_hook().inspect_err(|_| self.detach())?;
-            self.links.push(hook);
-        }
-        Ok(())
+        self.links.attach_behind()
     }
 
     /// The scheduler's variables. Read them with [`load`].
@@ -167,7 +150,7 @@ impl Scheduler {
 
     /// Brings back the default scheduler.
     pub fn detach(&mut self) {
-        self.links.clear();
+        self.links.detach();
     }
 
     /// The one that it was loaded with.

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "fade.h"
+#include "fair.h"
 
 enum cgroup_limits { MAX_CRITICAL_CGROUPS = 64 };
 #define MAX_CGROUP_DEPTH 16
@@ -15,6 +16,12 @@ struct cgroup_debt {
 	u64 faded_ns;
 	u64 checked_ns;
 	u64 is_critical;
+	u64 typical_debt_bytes; /* of its tasks that are made to wait */
+	struct account account; /* among its siblings */
+	struct pool children;
+	struct account own_tasks; /* which together count as one more child */
+	struct account crowd;	  /* of all the children that are not over their shares */
+	struct pool tasks;
 };
 
 /* By id. A cgroup has storage of its own only from Linux 6.2. */
@@ -74,21 +81,32 @@ __noinline int is_in_critical_cgroup(u64 address)
 	return false;
 }
 
+/* Too large for the stack. */
+static const struct cgroup_debt no_cgroup_debt;
+
+static __always_inline struct cgroup_debt *cgroup_debt_at(u64 id)
+{
+	struct cgroup_debt *debt = bpf_map_lookup_elem(&cgroup_debts, &id);
+
+	if (debt)
+		return debt;
+	bpf_map_update_elem(&cgroup_debts, &id, &no_cgroup_debt, BPF_NOEXIST);
+	return bpf_map_lookup_elem(&cgroup_debts, &id);
+}
+
 /* Charges a task's cgroup, and returns its debt. CPUs race here, and at worst lose a charge. */
 static __always_inline struct cgroup_debt *charge_cgroup(struct task_struct *p, u64 bytes, u64 now)
 {
-	u64 id = cgroup_id_of(p), elapsed_ns;
-	struct cgroup_debt *debt = bpf_map_lookup_elem(&cgroup_debts, &id), none = {};
+	struct cgroup_debt *debt = cgroup_debt_at(cgroup_id_of(p));
+	u64 elapsed_ns;
 
-	if (!debt) {
-		bpf_map_update_elem(&cgroup_debts, &id, &none, BPF_NOEXIST);
-		if (!(debt = bpf_map_lookup_elem(&cgroup_debts, &id)))
-			return NULL;
-	}
+	if (!debt)
+		return NULL;
 	elapsed_ns = excess(now, debt->faded_ns);
 	if (elapsed_ns >= FADE_STEP_NS) {
 		debt->faded_ns = now;
 		debt->bytes = faded(debt->bytes, elapsed_ns);
+		debt->typical_debt_bytes = min(debt->typical_debt_bytes, debt->bytes);
 	}
 	if (bytes)
 		__sync_fetch_and_add(&debt->bytes, bytes);

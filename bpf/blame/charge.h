@@ -2,14 +2,21 @@
 #pragma once
 
 #include "../sense/rings.h"
-#include "cgroups.h"
 #include "costs.h"
 #include "debt.h"
+#include "tree.h"
 
 /* Beside a slow consumer, starting one shell would be a flood. A critical task may owe this many times as much. */
 #define CRITICAL_ALLOWANCES 4
 /* A task is judged again after this much, and after each survey. In between, a call reads no clock. */
 #define JUDGING_STEP_BYTES (4 * KIB)
+/* A cgroup may be this part of a ring ahead of its share. That fits between the hold mark and the cgroup mark. */
+#define BURST_RING_DIVISOR 8
+/* Tasks' turns are less even than cgroups', so one that floods must fall further behind to be cleared. */
+#define CGROUP_REPAID_EIGHTHS 7
+#define TASK_REPAID_EIGHTHS 4
+/* From here, a task that floods writes only because no wait is endless. That is no measure of anybody's share. */
+#define PRESSURE_OVERRUN (PRESSURE_HOLD + PRESSURE_HOLD / 8)
 
 /* Of the task that a CPU has last charged. */
 struct verdict {
@@ -36,20 +43,11 @@ static __always_inline u64 lone_allowance(void)
 	return max(32 * KIB, min(READ_ONCE(host.drain_bytes_per_s) / 64, fullest_watch()->capacity_bytes / 4));
 }
 
-/*
- * Fades a task's debt, passes what is new of it on to its cgroup, and decides which group the task
- * is in, and how much it may owe before it floods.
- *
- * Alone, it floods from about 1% of the consumer's rate; in a cgroup that takes about a tenth of
- * that rate, from a few events. Either way it must owe half of what the waiting tasks do, so a
- * newcomer gets its work done beside an old flood.
- */
-static __noinline void judge(struct task_struct *p, struct debt *debt, u64 now)
+/* Fades a task's debt, and takes in what is new of it. */
+static __always_inline void age_debt(struct task_struct *p, struct debt *debt, u64 now)
 {
-	struct cgroup_debt *cgroup = charge_cgroup(p, debt->unjudged_bytes, now);
-	u64 allowance = lone_allowance(), new_bytes = min(debt->unjudged_bytes, debt->recent.bytes);
+	u64 new_bytes = min(debt->unjudged_bytes, debt->recent.bytes);
 	u64 elapsed_ns = debt->judged_ns ? excess(now, debt->judged_ns) : 0;
-	u32 group = GROUP_BYSTANDER;
 
 	/* Only the old part has aged. */
 	debt->recent.bytes -= new_bytes;
@@ -61,15 +59,65 @@ static __noinline void judge(struct task_struct *p, struct debt *debt, u64 now)
 	debt->unjudged_bytes = 0;
 	debt->judged_ns = now;
 	debt->judged_survey = READ_ONCE(host.surveys);
+}
+
+/* Enters a task's bytes among those of its cgroup's tasks. Returns how much of its debt was within its share. */
+static __always_inline u64 repaid_bytes(struct debt *debt, struct pool *tasks, struct entry *entry, u64 allowance)
+{
+	struct account *account = &debt->account;
+
+	entry->burst_bytes = allowance;
+	entry->weight = DEFAULT_WEIGHT;
+	entry->repaid_eighths = TASK_REPAID_EIGHTHS;
+	forfeit_if_uncounted(account, tasks, entry->epoch);
+	enter(account, tasks, entry);
+	account->excess_bytes = min(account->excess_bytes, debt->recent.bytes);
+	account->is_over &= debt->recent.bytes >= allowance;
+	return account->is_over ? 0 : debt->recent.bytes - account->excess_bytes;
+}
+
+/*
+ * Passes what is new of a task's debt on to its cgroups, and decides which group the task is in, and how much it
+ * may owe before it floods.
+ *
+ * Only a task whose cgroup is over its share can flood, and only by what it writes beyond its own share of that.
+ * It then floods from about 1% of the consumer's rate, or from a few events in a cgroup that takes about a tenth.
+ * Either way it must owe half of what its cgroup's waiting tasks do, so a newcomer gets its work done beside an old flood.
+ */
+static __noinline void judge(struct task_struct *p, struct debt *debt, u64 now)
+{
+	struct cgroup_debt *cgroup = charge_cgroup(p, debt->unjudged_bytes, now);
+	struct walk walk = { .standing = STANDING_UNDER, .stride = SHORTEST_STRIDE };
+	u64 allowance = lone_allowance(), repaid = 0;
+	u32 group = GROUP_IN_FLOODING_CGROUP;
+
+	walk.entry = (struct entry){
+		.bytes = debt->unjudged_bytes,
+		.burst_bytes = max(fullest_watch()->capacity_bytes / BURST_RING_DIVISOR, 1),
+		.epoch = now >> EPOCH_SHIFT,
+		.repaid_eighths = CGROUP_REPAID_EIGHTHS,
+		.moves_clock = group_of(debt) != GROUP_FLOODER || READ_ONCE(host.pressure) < PRESSURE_OVERRUN,
+	};
+	age_debt(p, debt, now);
+	if (is_under_pressure())
+		charge_tree(p, &walk);
 
 	if (cgroup && cgroup->is_critical) {
 		group = GROUP_CRITICAL;
 		allowance *= CRITICAL_ALLOWANCES;
+	} else if (walk.standing == STANDING_UNDER) {
+		group = GROUP_BYSTANDER;
 	} else if (cgroup && cgroup->bytes > max(128 * KIB, READ_ONCE(host.drain_bytes_per_s) / 8)) {
-		group = GROUP_IN_FLOODING_CGROUP;
 		allowance = 4 * KIB;
 	}
-	allowance = max(allowance, READ_ONCE(groups.typical_debt_bytes) / 2);
+	if (cgroup) {
+		allowance = max(allowance, READ_ONCE(cgroup->typical_debt_bytes) / 2);
+		repaid = repaid_bytes(debt, &cgroup->tasks, &walk.entry, allowance);
+		walk.stride = stride_below(walk.stride, &cgroup->tasks, DEFAULT_WEIGHT);
+	}
+	/* Shares are of bytes, which say nothing of a costly task. */
+	if (!debt->cost_bytes)
+		allowance = walk.standing == STANDING_OVER ? allowance + repaid : ~0ULL;
 	if (now < debt->reader_until_ns) {
 		/* Its reserve paces it. Held with the flood, it would stop the drain. */
 		group = GROUP_READER;
@@ -77,6 +125,18 @@ static __noinline void judge(struct task_struct *p, struct debt *debt, u64 now)
 	}
 	debt->group = group;
 	debt->allowance_bytes = allowance;
+	debt->stride = walk.stride;
+	debt->lag = debt->cost_bytes ? LAG_NONE : walk.lag;
+}
+
+/* For whoever makes a task wait. A newcomer may owe half of this, which must not take a ring to its red mark. */
+static __always_inline void note_waiter(struct task_struct *p, u64 debt_bytes)
+{
+	struct cgroup_debt *cgroup = cgroup_debt_at(cgroup_id_of(p));
+
+	debt_bytes = min(debt_bytes, fullest_watch()->capacity_bytes / 4);
+	if (cgroup)
+		cgroup->typical_debt_bytes = (15 * cgroup->typical_debt_bytes + debt_bytes) / 16;
 }
 
 /* A reader is never held with a flood, but it is named for one like any other task. */
@@ -106,7 +166,9 @@ static __noinline struct debt *charge(struct task_struct *p, u32 cpu, u64 bytes)
 	if (!debt)
 		return NULL;
 	if (is_exempt(p, &debt->role)) {
-		count_as_feedback(cpu);
+		/* The daemon's bursts do not grow with what is drained. Taken for feedback, one would bring the red mark. */
+		if (!is_daemons_first_thread(p, debt->role.role))
+			count_as_feedback(cpu);
 		if (READ_ONCE(host.level) < LEVEL_RED || !waits_at_red(p, debt->role.role))
 			return NULL;
 		debt->group = GROUP_BYSTANDER;

@@ -6,6 +6,7 @@
 #pragma once
 
 #include "fade.h"
+#include "fair.h"
 #include "groups.h"
 #include "roles.h"
 
@@ -19,6 +20,9 @@ struct debt {
 	u64 unjudged_bytes;
 	u64 allowance_bytes; /* it floods once it owes this much */
 	u64 reader_until_ns;
+	struct account account; /* among its cgroup's tasks */
+	u32 stride;		/* the inverse of its share of the drain */
+	enum lag lag;		/* of its cgroup, behind another that floods */
 	struct known_role role;
 	u32 judged_survey;
 	u32 group; /* while it does not flood */
@@ -44,6 +48,9 @@ struct {
 	__type(value, struct debt);
 } spare_debts SEC(".maps");
 
+/* Too large for the stack. */
+static const struct debt no_debt;
+
 /* NULL for a task that has never owed anything. */
 static __always_inline struct debt *debt_of(struct task_struct *p)
 {
@@ -60,9 +67,8 @@ static __always_inline struct debt *debt_of(struct task_struct *p)
 static __always_inline struct debt *add_spare_debt(struct task_struct *p)
 {
 	struct task_key key = { p->pid, p->start_time };
-	struct debt none = {};
 
-	bpf_map_update_elem(&spare_debts, &key, &none, BPF_NOEXIST);
+	bpf_map_update_elem(&spare_debts, &key, &no_debt, BPF_NOEXIST);
 	return bpf_map_lookup_elem(&spare_debts, &key);
 }
 
@@ -97,5 +103,7 @@ static __always_inline void inherit_debt(struct task_struct *parent, struct task
 		return;
 	debt->recent = owed->recent;
 	debt->cost_bytes = owed->cost_bytes;
+	debt->account = owed->account;
+	debt->account.epoch = 0;
 	debt->judged_ns = owed->judged_ns;
 }

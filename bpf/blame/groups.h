@@ -21,7 +21,6 @@ enum group {
 /* Written by any CPU, but only under pressure. */
 struct groups {
 	s64 reserve_bytes[GROUP_SLOTS];
-	u64 typical_debt_bytes; /* of the tasks that are made to wait */
 } groups SHARED(groups);
 
 /* The level from which a group is held. */
@@ -65,10 +64,4 @@ static __always_inline void refill_reserves(u64 drained_bytes, u64 elapsed_ns)
 			reserve = full;
 		WRITE_ONCE(*reserve_of(group), reserve);
 	}
-}
-
-/* For whoever makes a task wait. */
-static __always_inline void note_waiter(u64 debt_bytes)
-{
-	groups.typical_debt_bytes = (15 * groups.typical_debt_bytes + debt_bytes) / 16;
 }

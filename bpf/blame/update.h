@@ -2,7 +2,6 @@
 #pragma once
 
 #include "costs.h"
-#include "fade.h"
 #include "groups.h"
 
 struct update {
@@ -22,8 +21,6 @@ __noinline int update_guard(u64 now)
 	drained_bytes = survey_host(now, elapsed_ns);
 	refill_reserves(drained_bytes, elapsed_ns);
 	sample_cost(now, elapsed_ns, drained_bytes);
-	if (!is_under_pressure())
-		groups.typical_debt_bytes = faded(groups.typical_debt_bytes, elapsed_ns);
 	__sync_lock_test_and_set(&update.is_running, false);
 	return 0;
 }

@@ -111,6 +111,7 @@ static __noinline void brake_task(struct task_struct *p, struct debt *debt, u32 
 	struct wait wait = {
 		.cpu = cpu,
 		.group = has_written ? group_of(debt) : GROUP_BYSTANDER,
+		.goes_first = group_of(debt) != GROUP_FLOODER || debt->lag == LAG_A_BURST,
 		.has_written = has_written,
 		.is_inside_call = is_inside_call,
 	};
@@ -128,8 +129,7 @@ static __noinline void brake_task(struct task_struct *p, struct debt *debt, u32 
 		return;
 	/* In a great crowd, each task gets so little of the drain that none floods by itself. */
 	if (wait.group <= GROUP_IN_FLOODING_CGROUP) {
-		/* A newcomer may owe half of this before it floods, which must not take a ring to its red mark. */
-		note_waiter(min(owed_bytes(debt), fullest_watch()->capacity_bytes / 4));
+		note_waiter(p, owed_bytes(debt));
 		name_by_clock(p, debt, cpu);
 	} else if (is_flooding_reader(debt)) {
 		name_by_clock(p, debt, cpu);

@@ -13,6 +13,9 @@
 /* Linux 5.15 verifies every round of a loop, so three short ones are nested. A million steps outlast any cap. */
 #define STEPS_IN_A_LOOP 100
 
+/* A task that waits at the hold mark keeps its ring above this. */
+#define PRESSURE_CONTESTED (PRESSURE_HOLD - PRESSURE_HOLD / 16)
+
 /* From the daemon. */
 struct brake {
 	u64 cap_ns;
@@ -38,6 +41,7 @@ struct wait {
 	u32 feeds; /* a bit for each that the call has written to, and that was past the mark */
 	u32 cpu;   /* whose rings those are */
 	u32 group;
+	u32 goes_first; /* it does not flood, or is behind another flood */
 	u32 has_written;
 	u32 is_inside_call;
 	u32 is_exempt; /* from blame */
@@ -48,6 +52,35 @@ struct wait {
 	u32 fill_past_red;
 	u32 has_given_way;
 };
+
+/* For each feed, one more than the last CPU whose ring a task that goes first has found contested, or 0. */
+u32 contested_cpus[MAX_FEEDS] __own_cache_line;
+
+static __always_inline bool is_contested(u32 slot, u32 fill)
+{
+	return pressure_at(&watch_at(slot)->marks, fill) >= PRESSURE_CONTESTED;
+}
+
+/*
+ * A consumer divides its time by ring, so a flood on many CPUs would keep a task on one from its share.
+ * Returns whether a task must wait for the ring of one that goes first.
+ */
+static __always_inline bool yields_to_other_ring(u32 slot, const struct wait *wait, u32 own_fill)
+{
+	u32 *contested = &contested_cpus[bounded(slot, MAX_FEEDS)], seen = READ_ONCE(*contested);
+
+	if (wait->goes_first || !wait->has_written) {
+		if (wait->has_written && !wait->is_exempt && seen != wait->cpu + 1 && is_contested(slot, own_fill))
+			WRITE_ONCE(*contested, wait->cpu + 1);
+		return false;
+	}
+	if (!seen)
+		return false;
+	if (is_contested(slot, fill_at_cpu(slot, seen - 1)))
+		return true;
+	WRITE_ONCE(*contested, 0);
+	return false;
+}
 
 /* Global, so that the verifier checks it once and not for each slot. */
 __noinline int is_past_mark(u32 slot, struct wait *wait)
@@ -60,7 +93,7 @@ __noinline int is_past_mark(u32 slot, struct wait *wait)
 	fill = fill_at_cpu(slot, wait->cpu);
 	if (wait->is_costly && is_holding(slot))
 		fill = max(fill, READ_ONCE(watch_at(slot)->fill));
-	if (level_at(marks, fill, LEVEL_OPEN) < level_of(wait->group))
+	if (!yields_to_other_ring(slot, wait, fill) && level_at(marks, fill, LEVEL_OPEN) < level_of(wait->group))
 		return false;
 	wait->is_past_mark = true;
 	wait->fill_past_red = max(wait->fill_past_red, excess(fill, marks->red));

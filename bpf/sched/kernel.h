@@ -6,6 +6,7 @@
 #define BPF_MAP_TYPE_CGRP_STORAGE 32
 #define BPF_TASK_ITER_ALL_THREADS 1
 #define MAX_RT_PRIO 100
+#define NICE_0_PRIO 120
 
 struct bpf_iter_task {
 	u64 opaque[3];
@@ -59,9 +60,27 @@ struct sched_ext_entity {
 	u64 dsq_vtime;
 };
 
+struct load_weight {
+	unsigned long weight;
+};
+
+struct sched_entity {
+	struct load_weight load;
+};
+
+struct bpf_iter_meta {
+	struct seq_file *seq;
+};
+
+struct bpf_iter__task {
+	struct bpf_iter_meta *meta;
+	struct task_struct *task;
+};
+
 /* More fields of the same struct: CO-RE ignores the suffix. */
 struct task_struct___scx {
-	int prio;
+	int prio, static_prio;
+	struct sched_entity se;
 	struct sched_ext_entity scx;
 	struct task_group *sched_task_group;
 };

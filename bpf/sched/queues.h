@@ -106,15 +106,30 @@ struct {
 	__type(value, struct tickets);
 } cgroup_tickets SEC(".maps");
 
-/* Held tasks take turns by cgroup, then by task: each cgroup numbers its own from the current turn. */
-static __always_inline u64 draw_ticket(struct task_struct *p, u32 group, u32 length)
+static __always_inline u64 *ticket_of(u32 queue)
 {
-	struct tickets *cgroup = bpf_cgrp_storage_get(&cgroup_tickets, p->cgroups->dfl_cgrp, 0,
-						      BPF_LOCAL_STORAGE_GET_F_CREATE);
-	u64 index = bounded(group, GROUP_SLOTS);
-	u64 current = READ_ONCE(budgets.ticket[index]);
-	u64 last = current + length * settings.domain_count;
+	return &budgets.ticket[bounded(queue, QUEUE_SLOTS)];
+}
 
+/* Whether a queue is ordered by tickets. The paper's are FIFO. */
+static __always_inline bool has_tickets(u32 queue)
+{
+	return settings.primary_is_fifo ? is_held_queue(queue) : is_waiting_queue(queue);
+}
+
+/*
+ * Tasks that flood take turns by their shares of the drain. The others that are held have no share to go by, and take
+ * turns by cgroup, then by task: each cgroup numbers its own from the current turn.
+ */
+static __always_inline u64 draw_ticket(struct task_struct *p, const struct task *task, u32 length)
+{
+	u64 index = bounded(task->queue - QUEUE_HELD, GROUP_SLOTS), current = READ_ONCE(*ticket_of(task->queue));
+	u64 last = current + length * settings.domain_count;
+	struct tickets *cgroup;
+
+	if (task->queue <= QUEUE_HELD + GROUP_FLOODER)
+		return current + task->stride;
+	cgroup = bpf_cgrp_storage_get(&cgroup_tickets, p->cgroups->dfl_cgrp, 0, BPF_LOCAL_STORAGE_GET_F_CREATE);
 	if (!cgroup)
 		return last + 1;
 	cgroup->of_group[index] = min(max(cgroup->of_group[index], current), last) + 1;
@@ -203,9 +218,8 @@ static __always_inline void insert(struct task_struct *p, struct task *task, u64
 	count_weight(task, is_waiting_queue(task->queue) ? 0 : weight_of(p));
 	if (task->queue == QUEUE_PRIMARY && !settings.primary_is_fifo) {
 		dsq_insert_ordered(p, dsq, settings.slice_ns, primary_key(task, domain), flags);
-	} else if (is_held_queue(task->queue)) {
-		task->ticket = draw_ticket(p, task->queue - QUEUE_HELD,
-					   queue_length(domain, task->queue));
+	} else if (has_tickets(task->queue)) {
+		task->ticket = draw_ticket(p, task, queue_length(domain, task->queue));
 		dsq_insert_ordered(p, dsq, settings.slice_ns, task->ticket, flags);
 	} else {
 		dsq_insert(p, dsq, settings.slice_ns, flags);

@@ -76,11 +76,8 @@ static __noinline void start_run(struct task_struct *p, struct task *task, u32 c
 	if (run->paced)
 		turn_ns = cpu->next_turn_ns;
 	/* An overdue task ran out of turn, with no time, and does not move the tickets on. */
-	if (is_held_queue(task->queue) && turn_ns) {
-		u64 *ticket = &budgets.ticket[bounded(task->queue - QUEUE_HELD, GROUP_SLOTS)];
-
-		WRITE_ONCE(*ticket, max(*ticket, task->ticket));
-	}
+	if (has_tickets(task->queue) && turn_ns)
+		WRITE_ONCE(*ticket_of(task->queue), max(*ticket_of(task->queue), task->ticket));
 	task->turn_used_ns = excess(settings.turn_ns, turn_ns);
 	task->queue = prompt_queue(p, task);
 
@@ -144,6 +141,8 @@ static __always_inline struct debt *take_verdict(struct task_struct *p, struct t
 		judge(p, debt, now);
 	task->group = debt ? group_of(debt) : GROUP_BYSTANDER;
 	task->debt_bytes = debt ? owed_bytes(debt) : 0;
+	task->lag = debt ? debt->lag : LAG_NONE;
+	task->stride = debt ? debt->stride : SHORTEST_STRIDE;
 	return debt;
 }
 
@@ -160,7 +159,7 @@ static __always_inline void name_if_slowed(struct task_struct *p, struct task *t
 					   u32 cpu, u64 now)
 {
 	if (debt && is_waiting_queue(task->queue) && !task->placement &&
-	    (task->group == GROUP_FLOODER || is_flooding_reader(debt)))
+	    (task->group <= GROUP_IN_FLOODING_CGROUP || is_flooding_reader(debt)))
 		name_producer(p, debt, &(struct naming){ now, bytes_per_second(&task->rate), cpu });
 }
 

@@ -87,7 +87,7 @@ void BPF_PROG(aegis_enqueue, struct task_struct *p, u64 flags)
 	} else {
 		cpu_at(cpu)->holds += is_held_queue(task->queue);
 		task->delay = DELAY_HELD;
-		note_waiter(task->debt_bytes);
+		note_waiter(p, task->debt_bytes);
 		hurry_timer(now);
 	}
 	insert(p, task, flags);
@@ -292,6 +292,25 @@ int aegis_stop_perf(void *context)
 		look_now(bpf_get_current_task_btf(), cpu);
 	stop_after_call(cpu);
 	return 1; /* 0 would hide the event from perf's other users */
+}
+
+/* For the daemon, once the scheduler has gone: each task whose nice value or weight is not the usual one. */
+SEC("iter/task")
+int aegis_weights(struct bpf_iter__task *context)
+{
+	struct task_struct *p = context->task;
+	s32 words[4];
+
+	if (!p)
+		return 0;
+	words[0] = p->pid;
+	words[1] = p->policy;
+	words[2] = WITH_SCX(p)->static_prio - NICE_0_PRIO;
+	/* The kernel keeps ten more bits. */
+	words[3] = WITH_SCX(p)->se.load.weight >> 10;
+	if (words[1] || words[2] || words[3] != DEFAULT_WEIGHT)
+		bpf_seq_write(context->meta->seq, words, sizeof(words));
+	return 0;
 }
 
 /* The daemon adds the flags, whose values it reads from the kernel's BTF. */

@@ -54,7 +54,7 @@ struct waits {
 /* Written by any CPU, but only while tasks wait. */
 struct budgets {
 	u64 picked_ns[QUEUE_SLOTS];
-	u64 ticket[GROUP_SLOTS];
+	u64 ticket[QUEUE_SLOTS];
 	u64 crowded_ns; /* when an overdue turn was last cut short */
 } budgets __own_cache_line;
 
@@ -139,6 +139,7 @@ struct task {
 	u64 queued_ns;
 	u64 slept_ns; /* when it last blocked, or 0 */
 	u64 ticket;
+	u64 stride; /* as the guard has last judged it */
 	u64 throttled_ns;    /* when it began to wait for a limit, or 0 if it has had a turn since */
 	u64 unlimited_epoch; /* of the limits, when no share above it last had one. Otherwise 0 */
 	struct known_role role;
@@ -146,6 +147,7 @@ struct task {
 	u8 placement; /* the queue that its process is being measured in, or 0 */
 	u8 queue; /* where it is, or goes next */
 	u8 delay;
+	u8 lag; /* as the guard has last judged it */
 	bool unchecked;
 	bool may_be_throttled; /* where it last stopped */
 	bool is_kept_apart; /* it was last queued in a CPU's own queue */

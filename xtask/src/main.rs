@@ -24,6 +24,8 @@ use guest::Machine;
 use kernel::Kernel;
 use package::Arch;
 
+const SERVERS: tree::Tools = ("servers", &["nginx", "redis-server"]);
+
 /// Each task first installs what it lacks, and says so.
 #[derive(Parser)]
 #[command(name = "cargo xtask", bin_name = "cargo xtask")]
@@ -62,7 +64,7 @@ enum Task {
     /// Measure Aegis against its rivals. An interrupted run goes on when it is started again
     Bench {
         /// Run one of the smaller benchmarks instead
-        #[arg(value_parser = ["brake", "sustained", "policies", "paper", "worst-case", "costs"], conflicts_with = "subset")]
+        #[arg(value_parser = ["brake", "calm", "real-services", "services", "attaching", "sustained", "policies", "paper", "worst-case", "costs"], conflicts_with = "subset")]
         name: Option<String>,
         #[command(flatten)]
         flags: bench::Flags,
@@ -98,7 +100,7 @@ enum Task {
 /// Runs `aegis-rig <name> ...` in a guest, and keeps what it writes in `target/<name>`.
 fn run_rig(kernel: Kernel, words: &str) -> Result<()> {
     let name = words.split(' ').next().unwrap_or(words);
-    let tree = setup::guest(&[kernel])?;
+    let tree = setup::guest_with(&[kernel], (name == "services").then_some(SERVERS))?;
     let programs = cargo::programs(Profile::Release)?;
     guest::run(
         &tree,
@@ -132,11 +134,18 @@ fn train(collector: &str) -> Result<()> {
     ]))
 }
 
-/// It needs no guest.
-fn bench_brake() -> Result<()> {
+/// Runs `aegis-rig <name>` on this machine's own cores. Any servers come from the guest's tree.
+fn bench_here(name: &str, has_servers: bool) -> Result<()> {
+    let tree = has_servers
+        .then(|| setup::guest_with(&[], Some(SERVERS)))
+        .transpose()?;
     let programs = std::collections::BTreeMap::from_iter(cargo::programs(Profile::Release)?);
     let mut rig = std::process::Command::new(&programs["aegis-rig"]);
-    process::run(rig.arg("real-cores").arg(&programs["aegis"]))
+    process::run(
+        rig.arg(name)
+            .arg(&programs["aegis"])
+            .args(tree.iter().map(|it| it.path(""))),
+    )
 }
 
 fn execute(task: Task) -> Result<()> {
@@ -146,10 +155,11 @@ fn execute(task: Task) -> Result<()> {
         Task::Demo { kernel } => run_rig(kernel, "demo"),
         Task::Bench {
             name: Some(name), ..
-        } if name == "brake" => bench_brake(),
-        Task::Bench {
-            name: Some(name), ..
-        } => run_rig(Kernel::V6_18, &name),
+        } => match name.as_str() {
+            "brake" => bench_here("real-cores", false),
+            "calm" | "real-services" => bench_here(&name, true),
+            _ => run_rig(Kernel::V6_18, &name),
+        },
         Task::Bench { flags, .. } => bench::run(&flags),
         Task::Soak { minutes, kernel } => {
             let (tree, command) = (

@@ -33,6 +33,8 @@ const LONG: &[&str] = &[
     "described::three_",
     "eaudit::discovery_",
     "eaudit::eaudit_and_",
+    "fair_shares::a_service_in_the_floods_",
+    "fair_shares::tenants_",
     "faults::",
     "feeds::a_live_feed_",
     "feeds::clients_",
@@ -60,6 +62,7 @@ const LONG: &[&str] = &[
 
 const WITHOUT_SCHED_EXT: &[&str] = &[
     "brake::",
+    "fair_shares::",
     "handover::",
     "observe::",
     "priority::",
@@ -150,11 +153,13 @@ fn sessions() -> Vec<Session> {
                 "described::",
                 "discovery::",
                 "eaudit::",
+                "fair_shares::",
                 "faults::",
                 "feeds::",
                 "guard::",
                 "handover::",
                 "learning::",
+                "on_flood::a_",
                 "plugin::",
                 "plugin_floods::",
                 "privileges::",
@@ -251,6 +256,8 @@ fn sessions() -> Vec<Session> {
     sessions.extend(
         between.map(|kernel| full(on(kernel), &["any_kernel::", "full_memory::new_tasks_"])),
     );
+    let cycles = |kernel: Kernel| full(on(kernel), &["on_flood::two_hundred_"]);
+    sessions.extend([Kernel::V6_12, Kernel::V6_18, Kernel::V7_3].map(cycles));
     for kernel in [Kernel::V6_1, Kernel::Stock] {
         sessions.extend(FIELD_CASES.map(|tests| full(on(kernel), tests)));
     }

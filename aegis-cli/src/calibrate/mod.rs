@@ -53,6 +53,8 @@ fn search(daemon: &Client, before: &Status) -> Result<Duration> {
 
 pub fn run() -> Result<bool> {
     let daemon = Client::connect(SOCKET_PATH)?;
+    // This has the scheduler attached. No thread waits in the queue yet.
+    daemon.place(1, Duration::from_nanos(1))?;
     let before = trial::look(&daemon)?;
     say(
         "This will load every CPU, and flood the collector's log, for one to four minutes.\n\

@@ -4,7 +4,7 @@ use std::fs;
 use std::process::Command;
 
 use aegis_feed::SOCKET_PATH;
-use aegis_rig::{Child, attached_scheduler};
+use aegis_rig::{Child, is_anything_attached};
 use nix::sys::signal::Signal;
 
 use crate::common::*;
@@ -54,7 +54,7 @@ fn a_least_privileged_collector_has_systemd_start_the_daemon() {
     let mut daemon = listen(&["--no-discover"]);
     let by_hand = aegis(&["run"]).output().unwrap();
     assert!(String::from_utf8_lossy(&by_hand.stderr).contains("systemctl start aegis"));
-    assert_eq!(attached_scheduler(), None);
+    assert!(!is_anything_attached());
 
     let capabilities = "--bounding-set=-all,+bpf,+perfmon,+sys_resource,+sys_ptrace";
     let collector = host(&["setpriv", capabilities], r#"{"required": true}"#);

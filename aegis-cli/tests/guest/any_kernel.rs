@@ -23,7 +23,7 @@ fn doctor_finds_no_obstacle() {
 #[test]
 fn a_flood_loses_nothing() {
     let collector = Collector::standin(&[]).unwrap();
-    assert_protected(&collector, 1, |collector| {
+    assert_protected_by(Daemon::beside, &collector, 1, |collector| {
         let outcome = quick_flood(collector);
         // From Linux 7.0, a task that is switched out inside a probe hides other tasks' calls from it.
         let is_control = aegis_rig::attached_scheduler().is_none();

@@ -86,8 +86,18 @@ pub fn assert_protected(
     runs: u32,
     load: impl Fn(&Collector) -> Outcome,
 ) -> Status {
+    assert_protected_by(Daemon::as_shipped, collector, runs, load)
+}
+
+/// The same, under a daemon of any kind.
+pub fn assert_protected_by(
+    start: fn(&Collector) -> anyhow::Result<Daemon>,
+    collector: &Collector,
+    runs: u32,
+    load: impl Fn(&Collector) -> Outcome,
+) -> Status {
     assert_control_loses(collector, &load);
-    let daemon = Daemon::beside(collector).unwrap();
+    let daemon = start(collector).unwrap();
     let status = (0..runs)
         .map(|_| assert_lossless(&daemon, load(collector)))
         .last();

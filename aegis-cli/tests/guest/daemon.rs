@@ -37,7 +37,7 @@ fn status_succeeds_only_while_a_collector_is_protected() {
     let (code, json) = status();
     assert_eq!((code, &json["attached"]), (1, &false.into()));
 
-    let daemon = Daemon::with_flags(&["--policy", "rules"]).unwrap();
+    let daemon = Daemon::with_flags(&["--scheduler=always", "--policy", "rules"]).unwrap();
     let (code, json) = status();
     assert_eq!(
         (code, &json["attached"], &json["policy"]),
@@ -74,7 +74,8 @@ fn status_succeeds_only_while_a_collector_is_protected() {
 #[test]
 fn status_fails_under_a_policy_with_no_guard_and_all_of_that_time_is_unprotected() {
     let collector = Collector::standin(&[]).unwrap();
-    let daemon = Daemon::with_policy("paper", &collector).unwrap();
+    let daemon = Daemon::with_flags(&["--policy=paper"]).unwrap();
+    daemon.feed_when(&collector, Health::Healthy).unwrap();
     assert_eq!(aegis(&["status"]).output().unwrap().status.code(), Some(1));
     let before = daemon.status().unwrap();
     let status = daemon
@@ -90,7 +91,7 @@ fn a_bad_config_is_refused_before_anything_attaches() {
     let attachments = || fs::read_to_string("/sys/kernel/sched_ext/enable_seq").unwrap();
     let before = attachments();
     fs::write("/tmp/bad.toml", "queues = 2\nmax_wait = \"1h\"\n").unwrap();
-    let run = aegis(&["run", "--config", "/tmp/bad.toml"])
+    let run = aegis(&["run", "--scheduler=always", "--config", "/tmp/bad.toml"])
         .output()
         .unwrap();
     assert_eq!(run.status.code(), Some(1));

@@ -18,7 +18,7 @@ fn spare_records_in_use() -> usize {
 fn with_sleepers(collector: &Collector, sleepers: usize, check: impl FnOnce(&Daemon)) {
     fs::write("/sys/fs/cgroup/cgroup.subtree_control", "+memory").unwrap();
     let service = Cgroup::new("service");
-    let daemon = Daemon::start_from(service.command("aegis"), &[]).unwrap();
+    let daemon = Daemon::start_from(service.command("aegis"), &["--scheduler=always"]).unwrap();
     daemon.feed_when(collector, Health::Healthy).unwrap();
     fs::write("/proc/sys/vm/drop_caches", "1").unwrap();
     let mut reader = Child::spawn(service.command("cksum").arg("/job/bin/guest")).unwrap();

@@ -56,7 +56,7 @@ fn prometheus_scrapes_it_and_promtool_accepts_the_metrics_the_alerts_and_the_das
     let collector = Collector::sinsp().unwrap();
     daemon.feed_when(&collector, Health::Healthy).unwrap();
     let (before, flood) = (collector.counts().unwrap(), start_odd_flood());
-    query_when("aegis_scheduler_attached", |attached| attached == 1.0);
+    query_when("aegis_brake_on", |is_on| is_on == 1.0);
     query_when("aegis_collector_events_total", |events| {
         events > before.events as f64
     });

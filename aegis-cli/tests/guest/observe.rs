@@ -89,12 +89,9 @@ fn an_observer_holds_nobody_and_reports_the_fill_the_drops_and_who_floods() {
 fn auto_enforces_with_or_without_sched_ext_and_says_how_at_readyz() {
     let daemon = start(&["--mode=auto"]);
     let (code, body) = http_get(9464, "/readyz");
-    assert_eq!(
-        (code, attached_scheduler().is_some()),
-        (200, has_sched_ext())
-    );
+    assert_eq!((code, attached_scheduler()), (200, None));
     let how = match has_sched_ext() {
-        true => "attached",
+        true => "the brake protects alone: the scheduler waits for a flood",
         false => "the brake protects alone: this kernel",
     };
     assert!(body.starts_with(how), "{body}");

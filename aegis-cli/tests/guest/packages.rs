@@ -6,9 +6,7 @@ use std::process::Command;
 
 use aegis_feed::status::{Health, Status};
 use aegis_feed::{Client, SOCKET_PATH};
-use aegis_rig::{
-    Child, Collector, Flood, Trial, attached_scheduler, is_anything_attached, status_when, wait_for,
-};
+use aegis_rig::{Child, Collector, Flood, Trial, is_anything_attached, status_when, wait_for};
 
 use crate::common::*;
 
@@ -193,7 +191,7 @@ fn falcos_config_names_the_plugin_only_while_it_is_there_and_an_operators_own_is
         (INSTALL_DEB, "dpkg -r aegis-sched".into()),
     ] {
         shell(install);
-        assert_eq!(attached_scheduler().as_deref(), Some("aegis"));
+        assert!(status_when("an answer", |_| true).unwrap().brake.on);
         assert!(
             FALCO_FILES
                 .iter()

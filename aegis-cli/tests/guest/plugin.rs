@@ -6,7 +6,7 @@ use std::process::Command;
 use aegis_feed::bpf;
 use aegis_feed::status::Health;
 use aegis_rig::{
-    Child, Collector, Daemon, Flood, Host, PLUGIN, attached_scheduler, resources, status_when,
+    Child, Collector, Daemon, Flood, Host, PLUGIN, is_anything_attached, resources, status_when,
     wait_for,
 };
 use nix::sys::signal::Signal;
@@ -50,7 +50,7 @@ fn the_library_needs_only_libc_and_libgcc() {
 #[test]
 fn a_daemon_that_a_collector_started_leaves_with_the_last_collector() {
     let first = host(&[], "{}");
-    assert_eq!(attached_scheduler().as_deref(), Some("aegis"));
+    assert!(is_anything_attached());
     let second = host(&[], "{}");
     drop(first);
     status_when("one feed", |status| status.feeds.len() == 1).unwrap();
@@ -182,7 +182,7 @@ fn a_failure_is_one_line_unless_protection_is_required() {
             complaint.contains("protection is required") && complaint.contains(cause),
             "{complaint}"
         );
-        assert_eq!(attached_scheduler(), None);
+        assert!(!is_anything_attached());
     }
 }
 
@@ -215,7 +215,7 @@ fn a_dry_run_and_a_replay_have_no_side_effects() {
     let traces = || {
         (
             resources(std::process::id()).unwrap(),
-            fs::read("/sys/kernel/sched_ext/enable_seq").unwrap(),
+            fs::exists(aegis_feed::SOCKET_PATH).unwrap(),
         )
     };
     let before = traces();
@@ -270,16 +270,15 @@ fn fifty_reloads_leak_no_thread_descriptor_or_map() {
 
 #[test]
 fn a_daemon_that_a_collector_started_stays_through_its_reloads() {
-    let attachments = || -> u32 {
-        fs::read_to_string("/sys/kernel/sched_ext/enable_seq")
-            .unwrap()
-            .trim()
-            .parse()
-            .unwrap()
-    };
-    let before = attachments();
-    let collector = Collector::standin(&["--plugin={}", "--reloads=3"]).unwrap();
-    assert_eq!(attachments(), before + 1);
+    let folder = tempfile::tempdir().unwrap();
+    let program = folder.path().join("aegis");
+    let script = "#!/bin/sh\necho started >>$0.log\nexec /job/bin/aegis \"$@\"\n";
+    fs::write(&program, script).unwrap();
+    shell(&format!("chmod +x {}", program.display()));
+    let plugin = format!(r#"--plugin={{"program": {program:?}}}"#);
+    let collector = Collector::standin(&[&plugin, "--reloads=3"]).unwrap();
+    let starts = fs::read_to_string(program.with_extension("log")).unwrap();
+    assert_eq!(starts, "started\n");
     drop(collector);
     wait_for_the_daemon_to_leave();
 }

@@ -17,6 +17,8 @@ fn a_change_of_config_in_a_flood_loses_nothing_and_raises_no_alert() {
     let collector = crate::plugin::host(&[], "{}");
     let (trial, flood) = (Trial::begin(&collector).unwrap(), slowed_flood(16));
 
+    let is_scheduling = |status: &aegis_feed::status::Status| status.attached == has_sched_ext();
+    daemon.status_when("the scheduler", is_scheduling).unwrap();
     fs::write(path, "scheduler = 'never'\nmetrics = '127.0.0.1:9464'").unwrap();
     output_of(&mut aegis(&["reload"]));
     // The kernel's own scheduler has missed that the consumer was raised.
@@ -41,8 +43,8 @@ fn a_change_of_config_in_a_flood_loses_nothing_and_raises_no_alert() {
     fs::write(path, "policy = 'rules'\nmetrics = '0.0.0.0:9464'").unwrap();
     daemon.child.signal(Signal::SIGHUP).unwrap();
     let is_new = |status: &aegis_feed::status::Status| status.policy.as_deref() == Some("rules");
-    let status = daemon.status_when("the new policy", is_new).unwrap();
-    assert_eq!(status.attached, has_sched_ext());
+    daemon.status_when("the new policy", is_new).unwrap();
+    daemon.status_when("its scheduler", is_scheduling).unwrap();
 
     drop(flood);
     println!();

@@ -11,7 +11,12 @@ use crate::common::*;
 
 #[test]
 fn each_socket_has_its_own_queues_and_a_flood_loses_nothing() {
-    let status = assert_protected(&Collector::sinsp().unwrap(), 1, many_threads);
+    let status = assert_protected_by(
+        Daemon::beside,
+        &Collector::sinsp().unwrap(),
+        1,
+        many_threads,
+    );
     let cpus: Vec<_> = status
         .domains
         .iter()

@@ -20,6 +20,7 @@ const QUEUES: RangeInclusive<usize> = 1..=MAX_QUEUES;
 pub struct Keys {
     mode: Option<Checked<Mode>>,
     scheduler: Option<Checked<Scheduling>>,
+    detach_after: Option<Time<200_000, 3_600_000_000>>,
     metrics: Option<Checked<SocketAddr>>,
     policy: Option<Checked<Policy>>,
     delta: Option<Checked<bool>>,
@@ -48,6 +49,7 @@ impl From<Keys> for Config {
         Self {
             mode: keys.mode.map_or(usual.mode, |it| it.0),
             scheduler: keys.scheduler.map_or(usual.scheduler, |it| it.0),
+            detach_after: keys.detach_after.map_or(usual.detach_after, |it| it.0),
             metrics: keys.metrics.map(|it| it.0),
             policy: keys.policy.map_or(usual.policy, |it| it.0),
             delta: keys.delta.map_or(usual.delta, |it| it.0),
@@ -115,7 +117,7 @@ macro_rules! checked {
 
 checked!(bool, "true or false, with no quotes", Some);
 checked!(Mode, r#""enforce", "observe" or "auto""#, Some);
-checked!(Scheduling, r#""always" or "never""#, Some);
+checked!(Scheduling, r#""on-flood", "always" or "never""#, Some);
 checked!(Policy, r#""rules" or "learned" or "paper""#, Some);
 checked!(OnStall, r#""release" or "hold""#, Some);
 checked!(SocketAddr, super::METRICS_ADDRESS, |text: String| text

@@ -55,6 +55,9 @@ impl Mode {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Scheduling {
+    /// From a moment into a flood, until the host has been calm for `detach_after`.
+    #[serde(rename = "on-flood")]
+    OnFlood,
     /// For as long as Aegis enforces.
     Always,
     /// The brake protects alone.
@@ -63,11 +66,12 @@ pub enum Scheduling {
 
 impl Scheduling {
     /// Every choice.
-    pub const ALL: &[Self] = &[Self::Always, Self::Never];
+    pub const ALL: &[Self] = &[Self::OnFlood, Self::Always, Self::Never];
 
     /// Its name in flags and config.
     pub fn name(self) -> &'static str {
         match self {
+            Self::OnFlood => "on-flood",
             Self::Always => "always",
             Self::Never => "never",
         }
@@ -96,6 +100,8 @@ pub struct Config {
     pub mode: Mode,
     /// When the scheduler is attached.
     pub scheduler: Scheduling,
+    /// How long the host is calm, before a scheduler that a flood has brought goes.
+    pub detach_after: Duration,
     /// Where metrics are served, if anywhere.
     pub metrics: Option<SocketAddr>,
     /// What picks a task's queue.
@@ -150,7 +156,8 @@ impl Default for Config {
             .map(|service| format!("system.slice/{service}.service"));
         Self {
             mode: Mode::Enforce,
-            scheduler: Scheduling::Always,
+            scheduler: Scheduling::OnFlood,
+            detach_after: Duration::from_secs(60),
             metrics: None,
             policy: Policy::Learned,
             built_in_models: Vec::new(),
@@ -171,6 +178,11 @@ impl Default for Config {
 }
 
 impl Config {
+    /// How long the scheduler outlasts a flood, unless it is always attached. With no guard, nothing would bring it.
+    pub(crate) fn calm_time(&self) -> Option<Duration> {
+        (self.scheduler == Scheduling::OnFlood && self.policy.holds()).then_some(self.detach_after)
+    }
+
     /// Reads the text of a file. An error starts with its name.
     pub fn parse(name: &str, bytes: &[u8]) -> Result<Self, Error> {
         file::parse(name, bytes)

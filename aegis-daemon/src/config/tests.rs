@@ -60,7 +60,7 @@ fn a_mistake_gets_the_file_the_line_and_the_cure() {
     for (line, cure) in [
         (r#"stall_timout = "2s""#, "did you mean `stall_timeout`?"),
         (r#"Max-Wait = "2s""#, "did you mean `max_wait`?"),
-        ("zzz = 1", "use one of mode, scheduler, metrics, policy,"),
+        ("zzz = 1", "use one of mode, scheduler, detach_after,"),
         ("[guard]", "at the top level"),
         ("stall_timeout = 2", "with its unit, in quotes"),
         ("stall_timeout = 2s", "times in quotes"),

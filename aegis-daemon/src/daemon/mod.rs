@@ -154,7 +154,8 @@ impl Daemon {
             has_watchdog: sd_notify::watchdog_enabled().is_some(),
             programs,
             priorities,
-            was_scheduling: false,
+            // The last daemon may have died with its scheduler attached.
+            was_scheduling: doctor::other_scheduler().is_none(),
             handover,
             learning,
             metrics,
@@ -222,11 +223,7 @@ impl Daemon {
         self.update_feeds();
         let has_collector = self.feeds.iter().next().is_some() || self.handover.is_pending();
         let goes_on = stop == Stop::ToRestart && has_collector && self.programs.guard.is_braking();
-        self.programs
-            .scheduler
-            .iter_mut()
-            .for_each(Scheduler::detach);
-        self.follow_scheduler();
+        self.end_scheduling();
         if !goes_on {
             self.programs.detach();
             if let Err(error) = handover::release() {
@@ -329,8 +326,9 @@ impl Daemon {
         let programs = &mut self.programs;
         let held = programs.scheduler.iter().map(Scheduler::held);
         let waited = held.sum::<Duration>() + programs.guard.waited();
-        self.floods
-            .update(&programs.guard.producers(), waited, format::now());
+        let producers = programs.guard.producers();
+        let slowed = self.floods.update(&producers, waited, format::now());
+        self.attachment.demand().note(slowed, Instant::now());
         self.keep_hooks_and_pins();
         self.follow_scheduler();
         self.raise_consumers();
@@ -353,11 +351,27 @@ impl Daemon {
         self.handover.keep(&mut self.programs.guard, &self.feeds);
     }
 
+    /// Detaches the scheduler now.
+    fn end_scheduling(&mut self) {
+        self.was_scheduling |= self.programs.may_be_scheduling();
+        self.programs
+            .scheduler
+            .iter_mut()
+            .for_each(Scheduler::detach);
+        self.follow_scheduler();
+    }
+
+    /// Once the scheduler has gone, tells the kernel's own of the nice values that have changed meanwhile.
     fn follow_scheduler(&mut self) {
-        let is_scheduling = self.programs.is_scheduling();
-        if std::mem::replace(&mut self.was_scheduling, is_scheduling) && !is_scheduling {
-            let drainers = self.feeds.iter().flat_map(|(_, feed)| feed.drainers());
-            priority::renew_weights(drainers.map(|process| process.pid));
+        let is_scheduling = self.programs.may_be_scheduling();
+        if std::mem::replace(&mut self.was_scheduling, is_scheduling)
+            && !is_scheduling
+            && let Ok(scheduler) = &self.programs.scheduler
+        {
+            match scheduler.stale_weights() {
+                Ok(threads) => threads.into_iter().for_each(priority::renew_weight),
+                Err(error) => warn!("a task's latest nice value may not be in force: {error:#}"),
+            }
         }
     }
 
@@ -387,6 +401,16 @@ impl Daemon {
     /// Whether a policy is being trained or calibrated.
     fn is_measured(&self) -> bool {
         self.learning.is_recording() || self.waits.has_placements()
+    }
+
+    /// A policy that is measured needs the scheduler, flood or no flood.
+    fn follow_measuring(&mut self) {
+        let is_measured = self.is_measured();
+        self.set_holding();
+        let demand = self.attachment.demand();
+        if !std::mem::replace(&mut demand.is_measured, is_measured) && is_measured {
+            self.attachment.attach_scheduler(&mut self.programs);
+        }
     }
 
     /// A policy that holds nobody does so all the same while it is measured, and is no policy without its scheduler.

@@ -37,7 +37,8 @@ impl Daemon {
 
         let earlier = std::mem::replace(&mut self.config, config);
         if let Some((scheduler, learning)) = replacement {
-            // This detaches the old one. The brake covers the time until the new one is attached.
+            // The brake covers the time until the new one is attached.
+            self.end_scheduling();
             (self.programs.scheduler, self.learning) = (scheduler, learning);
         }
         self.apply_config();
@@ -66,6 +67,7 @@ impl Daemon {
         let (programs, config) = (&mut self.programs, &self.config);
         programs.only_observes = config.mode == Mode::Observe;
         programs.guard.configure(&programs::guard_settings(config));
+        self.attachment.demand().calm_time = config.calm_time();
         self.feeds.on_stall = config.on_stall;
         self.waits = Waits::start(config);
         if let Ok(scheduler) = &mut programs.scheduler {

@@ -20,7 +20,7 @@ impl Daemon {
             Heard::Invalid(error) => Err(error),
             Heard::Request(request, fds) => self.answer(client, *request, fds),
         };
-        self.set_holding();
+        self.follow_measuring();
         if self.server.reply(client, reply).is_err() {
             self.hang_up(client);
         }
@@ -33,7 +33,7 @@ impl Daemon {
             self.learning.forget(scheduler, &self.feeds, client);
             self.waits.forget(scheduler, client);
         }
-        self.set_holding();
+        self.follow_measuring();
         if let Some(slot) = self.feeds.slot_from(Origin::Client(client)) {
             self.remove_feed(slot, "its adapter has disconnected");
         }

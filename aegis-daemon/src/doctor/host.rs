@@ -65,6 +65,21 @@ fn is_too_old() -> bool {
         && !Btf::from_vmlinux().is_ok_and(has_helper)
 }
 
+fn lacks_attach_fix(version: KernelVersion) -> bool {
+    let fixed_from = match (version.major, version.minor) {
+        (6, 12) => 78,
+        (6, 18) => 20,
+        (6, 19) => 9,
+        (major, _) => return major < 7,
+    };
+    version.patch < fixed_from
+}
+
+/// Whether this kernel can hang if an ordinary thread attaches a scheduler to a saturated host (CVE-2026-43392).
+pub fn can_hang_on_attach() -> bool {
+    KernelVersion::current().map_or(true, lacks_attach_fix)
+}
+
 /// The name of the sched_ext scheduler that is attached, unless it is Aegis's.
 pub fn other_scheduler() -> Option<String> {
     read_line(Path::new(SCHED_EXT).join("state")).filter(|state| state != "disabled")?;
@@ -88,5 +103,20 @@ impl Host {
             isolated_cpus: cpus::list("isolated").unwrap_or_default(),
             cpu_count: cpus::list("possible").map_or(0, |cpus| cpus.len()),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_releases_that_are_known_to_have_the_fix_may_attach_from_an_ordinary_thread() {
+        let lacks = |release: &str| lacks_attach_fix(release.parse().unwrap());
+        assert_eq!(
+            ["6.12.77", "6.17.99", "6.18.15+deb13"].map(lacks),
+            [true; 3]
+        );
+        assert_eq!(["6.12.78", "6.19.9", "7.0.0"].map(lacks), [false; 3]);
     }
 }

@@ -13,8 +13,8 @@ use serde::Serialize;
 
 use crate::config::{Config, Mode};
 use crate::programs;
-pub(crate) use host::other_scheduler;
 use host::{BPF_FS, Host, TRACE_FS};
+pub(crate) use host::{can_hang_on_attach, other_scheduler};
 
 /// Something about the host that an operator must know.
 #[derive(Clone, Debug, PartialEq, Serialize, thiserror::Error)]

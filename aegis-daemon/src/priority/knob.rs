@@ -75,15 +75,20 @@ pub fn set_nice(id: i32, nice: i32) -> io::Result<()> {
     Ok(Errno::result(outcome).map(drop)?)
 }
 
-/// Sets each thread's nice value to what it is. The kernel skips that, so it goes by way of another.
-pub fn set_nice_again(pid: u32) {
-    let threads = Process::new(pid as i32).and_then(|process| process.tasks());
-    let threads = threads.into_iter().flatten().flatten();
-    for stat in threads.filter_map(|thread| thread.stat().ok()) {
-        let nice = stat.nice as i32;
+/// Of a thread that is there. Unlike a look in `/proc`, this is a call that collectors seldom record.
+fn nice_of(id: i32) -> Option<i32> {
+    // SAFETY: takes no pointer.
+    let value = unsafe { libc::syscall(libc::SYS_getpriority, libc::PRIO_PROCESS, id) };
+    (value > 0).then(|| 20 - value as i32)
+}
+
+/// Sets a thread's nice value to what it is, for the default scheduler to learn of it. The kernel skips that,
+/// so it goes by way of another.
+pub fn renew_weight(id: i32) {
+    if let Some(nice) = nice_of(id) {
         let other = nice + if nice == LEAST_NICE { 1 } else { -1 };
-        // It fails for a thread that has gone, or where Aegis could never have raised it.
-        let _ = set_nice(stat.pid, other).and_then(|()| set_nice(stat.pid, nice));
+        // It fails for a thread that has gone, or without CAP_SYS_NICE.
+        let _ = set_nice(id, other).and_then(|()| set_nice(id, nice));
     }
 }
 

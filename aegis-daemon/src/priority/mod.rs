@@ -15,11 +15,13 @@ use std::time::{Duration, Instant};
 use aegis_guard::NamedProducer;
 use anyhow::{Context, Result};
 use nix::unistd::{getpid, getsid};
+use procfs::process::Process;
 use serde::{Deserialize, Serialize};
 use tracing::warn;
 
 use crate::{cgroups, storage};
 use choice::{Flooder, Situation};
+pub(crate) use knob::renew_weight;
 use knob::{Knob, Thread};
 
 /// It goes with a reboot, as do the changes.
@@ -89,9 +91,11 @@ pub(crate) fn raise_daemon() {
     }
 }
 
-/// For when a sched_ext scheduler has gone. The kernel's own one has missed every change of a nice value meanwhile.
+/// For every thread of these processes: [`renew_weight`].
 pub(crate) fn renew_weights(pids: impl IntoIterator<Item = u32>) {
-    pids.into_iter().for_each(knob::set_nice_again);
+    let threads = |pid: u32| Process::new(pid as i32).and_then(|it| it.tasks()).ok();
+    let threads = pids.into_iter().filter_map(threads).flatten().flatten();
+    threads.for_each(|thread| renew_weight(thread.tid));
 }
 
 /// Dropping it puts everything back.

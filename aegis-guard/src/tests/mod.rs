@@ -81,6 +81,22 @@ fn a_consumer_owes_nothing_for_its_own_events() {
 }
 
 #[test]
+fn a_burst_of_the_daemons_is_not_taken_for_feedback() {
+    let feedback = [Role::Daemon, CONSUMER].map(|role| {
+        let mut world = World::new(USUAL);
+        let mut shell = world.shell();
+        world.set_role(&shell, role);
+        shell.write(300);
+        // A survey can clear the count just before it is read.
+        (0..5).any(|_| {
+            shell.write(20);
+            crate::shared::load(&world.guard.watch(SLOT).feedback_bytes) > 0
+        })
+    });
+    assert_eq!(feedback, [false, true]);
+}
+
+#[test]
 fn a_child_starts_with_its_parents_debt() {
     let world = World::new(USUAL);
     let mut parent = world.shell();

@@ -77,6 +77,9 @@ static __always_inline u32 choose_queue(struct task_struct *p, struct task *task
 	holds = run->has_made_events && is_held(group);
 	if (is_placed(p, task))
 		queue = min(task->placement, settings.queue_count);
+	/* A flood with many tasks spends every queue's budget, and one with few could not keep up in a slow one. */
+	else if (task->lag && group == GROUP_FLOODER && READ_ONCE(host.pacing) && !settings.paces_every_task)
+		queue = task->lag == LAG_A_BURST ? QUEUE_PRIMARY : QUEUE_PRIMARY + 1;
 	/* The network is asked only about a task that is paced, so that no model can slow any other. */
 	else if (learner && (settings.paces_every_task || (group == GROUP_FLOODER && READ_ONCE(host.pacing))))
 		queue = learned_queue(learner, task, holds, now);

@@ -33,15 +33,19 @@ pub enum Arm {
     Rusty,
     /// Aegis with the `paper` policy, calibrated
     Paper,
-    /// Aegis with the `rules` policy
+    /// Aegis with the `rules` policy, always attached
     Rules,
+    /// Aegis with no scheduler
+    Brake,
+    /// Aegis with its scheduler always attached
+    Always,
     /// Aegis as it ships
     Learned,
     /// Another build of Aegis, which --baseline names
     Baseline,
     /// Aegis as it ships, while the kernel times each BPF program, which slows them all
     Profiled,
-    /// The same with one non-primary queue, in place of three
+    /// Always attached, with one non-primary queue, in place of three
     OneQueue,
     /// With two
     TwoQueues,

@@ -136,11 +136,11 @@ fn of_costs(races: &[&Race<'_>]) -> [Target; 5] {
     [
         (
             "Loads that lose nothing anyway / default",
-            1.0,
+            1.03,
             calm_loads(&applications),
         ),
-        ("Pipe latency / default", 1.1, latency(Load::Pipe)),
-        ("Unix socket latency / default", 1.1, latency(Load::Socket)),
+        ("Pipe latency / default", 1.03, latency(Load::Pipe)),
+        ("Unix socket latency / default", 1.03, latency(Load::Socket)),
         (
             "A null system call / the collector alone",
             1.05,

@@ -72,7 +72,7 @@ fn an_arm_that_drops_one_event_is_neither_ranked_nor_the_rival_to_beat() {
             "| Flood time / the fastest lossless rival | 1.00 | 0.80 (0.80 to 0.80) | yes |",
             // The consumer did best under `nice`, at 1,000 events a second.
             "| Flood time / the limit | 1.05 | 4.00 (4.00 to 4.00) | no |",
-            "| Loads that lose nothing anyway / default | 1.00 |  | nothing to compare |",
+            "| Loads that lose nothing anyway / default | 1.03 |  | nothing to compare |",
         ],
     );
 }
@@ -92,7 +92,7 @@ fn a_target_is_not_met_by_dropping_events() {
     let journal = run(&[Arm::Learned], &[Load::Pipe], |_, _| (1.0, 1));
     assert_has_lines(
         &journal,
-        &["| 1.10 | 1.00 (1.00 to 1.00) | no: events were dropped |"],
+        &["| 1.03 | 1.00 (1.00 to 1.00) | no: events were dropped |"],
     );
 }
 
@@ -122,7 +122,7 @@ fn the_means_are_over_the_applications_that_each_target_names() {
     assert_has_lines(
         &journal,
         &[
-            "| Loads that lose nothing anyway / default | 1.00 | 2.00 (2.00 to 2.00) | no |",
+            "| Loads that lose nothing anyway / default | 1.03 | 2.00 (2.00 to 2.00) | no |",
             "| CPU time in Aegis's programs, % | 0.40 | 5.00 (5.00 to 5.00) | no |",
         ],
     );

@@ -8,6 +8,7 @@ char LICENSE[] SEC("license") = "Dual BSD/GPL";
 const volatile long recorded_call;
 const volatile long rejected_call;
 const volatile u32 only_user; /* or 0, to record everyone */
+const volatile u32 records_every_call;
 const volatile u32 event_bytes, events_in_call;
 char event[MAX_EVENT_BYTES];
 
@@ -85,7 +86,7 @@ static __always_inline int record(bool is_rejected)
 SEC("tp_btf/sys_exit")
 int BPF_PROG(standin_exit, struct pt_regs *registers)
 {
-	if (registers->orig_ax != recorded_call && registers->orig_ax != rejected_call)
+	if (!records_every_call && registers->orig_ax != recorded_call && registers->orig_ax != rejected_call)
 		return 0;
 	return record(registers->orig_ax == rejected_call);
 }

@@ -14,6 +14,8 @@ use crate::child::Child;
 use crate::collector::Collector;
 use crate::wait::wait_for;
 
+const ALWAYS: &str = "--scheduler=always";
+
 /// The name of the sched_ext scheduler that is attached, as the kernel has it.
 pub fn attached_scheduler() -> Option<String> {
     let state = fs::read_to_string("/sys/kernel/sched_ext/state").ok()?;
@@ -31,9 +33,16 @@ pub fn is_anything_attached() -> bool {
     attached_scheduler().is_some() || Path::new(GUARD_PIN_DIR).exists()
 }
 
-/// Whether it has never been ejected, and lacks the scheduler only if it must or was told to.
+/// Whether it has never been ejected, and lacks the scheduler only if it must, was told to, or has had no flood.
 pub fn is_in_full_force(status: &Status) -> bool {
-    let is_told = status.detached_because.as_deref() == Some("`scheduler` is `never`");
+    let is_told = matches!(
+        status.detached_because.as_deref(),
+        Some(
+            "`scheduler` is `never`"
+                | "the scheduler waits for a flood"
+                | "the scheduler is being attached"
+        )
+    );
     status.ejections == 0 && (status.attached || status.brake.on && (is_told || !has_sched_ext()))
 }
 
@@ -50,16 +59,28 @@ pub struct Daemon {
 }
 
 impl Daemon {
-    /// With no config and no flag.
+    /// With no config, and the scheduler attached throughout if the kernel can have it.
     pub fn start() -> Result<Self> {
-        Self::with_flags(&[])
+        Self::with_flags(&[ALWAYS])
     }
 
-    /// With a config file that has this text.
+    /// The same, with a config file that has this text.
     pub fn with_config(config: &str) -> Result<Self> {
+        Self::with_only(&format!("scheduler = 'always'\n{config}"))
+    }
+
+    /// With the defaults for all that this config does not say.
+    pub fn with_only(config: &str) -> Result<Self> {
         let mut file = tempfile::NamedTempFile::new()?;
         file.write_all(config.as_bytes())?;
         Self::with_flags(&["--config", &file.path().to_string_lossy()])
+    }
+
+    /// With no config and no flag, once it protects the collector.
+    pub fn as_shipped(collector: &Collector) -> Result<Self> {
+        let daemon = Self::with_flags(&[])?;
+        daemon.feed_when(collector, Health::Healthy)?;
+        Ok(daemon)
     }
 
     /// With these flags after `aegis run`.
@@ -84,7 +105,7 @@ impl Daemon {
         Ok(daemon)
     }
 
-    /// With no config, once it protects the collector.
+    /// As [`Self::start`], once it protects the collector.
     pub fn beside(collector: &Collector) -> Result<Self> {
         let daemon = Self::start()?;
         daemon.feed_when(collector, Health::Healthy)?;
@@ -93,7 +114,7 @@ impl Daemon {
 
     /// The same, with a policy.
     pub fn with_policy(policy: &str, collector: &Collector) -> Result<Self> {
-        let daemon = Self::with_flags(&["--policy", policy])?;
+        let daemon = Self::with_flags(&[ALWAYS, "--policy", policy])?;
         daemon.feed_when(collector, Health::Healthy)?;
         Ok(daemon)
     }

@@ -2,6 +2,7 @@
 //!
 //! Loss is judged from the collector's own maps and output, never from what Aegis says.
 
+pub mod attaching;
 pub mod bench;
 mod cgroup;
 mod child;
@@ -21,6 +22,7 @@ pub mod policies;
 pub mod real_cores;
 pub mod recording;
 mod ring;
+pub mod services;
 pub mod soak;
 pub mod standin;
 pub mod standin_eaudit;

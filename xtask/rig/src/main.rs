@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use aegis_rig::standin::Standin;
 use aegis_rig::standin_eaudit::StandinEaudit;
 use aegis_rig::{
-    Flood, bench, costs, demo, logger, paper, policies, real_cores, recording, soak, sustained,
-    worst_case,
+    Flood, attaching, bench, costs, demo, logger, paper, policies, real_cores, recording, services,
+    soak, sustained, worst_case,
 };
 use anyhow::Result;
 use clap::Parser;
@@ -53,7 +53,15 @@ enum Program {
     Latency { load: aegis_bench::Load },
     /// Measure the brake on this machine's own cores, with this `aegis`
     RealCores { aegis: PathBuf },
-    /// Be one of that benchmark's loads
+    /// Measure what a calm host pays, likewise, with the servers in this tree
+    Calm { aegis: PathBuf, tree: PathBuf },
+    /// Measure services beside a flood, likewise
+    RealServices { aegis: PathBuf, tree: PathBuf },
+    /// The same in the guest, and write the figures in a directory
+    Services { out: PathBuf },
+    /// Measure a fork while the scheduler comes and goes, and write the figures in a directory
+    Attaching { out: PathBuf },
+    /// Be one of the loads on this machine's own cores
     Load(real_cores::Load),
     /// Compare the policies, and write the figures in a directory
     Policies { out: PathBuf },
@@ -63,13 +71,22 @@ enum Program {
     Recording { collector: String, out: PathBuf },
 }
 
+fn keep(figures: &str, path: PathBuf) -> Result<()> {
+    print!("{figures}");
+    Ok(std::fs::write(path, figures)?)
+}
+
 fn main() -> Result<()> {
     let program = Program::parse();
     let is_safe_anywhere = match &program {
         Program::Standin(standin) => standin.only_user.is_some(),
         other => matches!(
             other,
-            Program::Ablate { .. } | Program::RealCores { .. } | Program::Load(_)
+            Program::Ablate { .. }
+                | Program::RealCores { .. }
+                | Program::Calm { .. }
+                | Program::RealServices { .. }
+                | Program::Load(_)
         ),
     };
     if !is_safe_anywhere {
@@ -96,6 +113,17 @@ fn main() -> Result<()> {
         } => bench::ablation::train(arm, &recording, &model),
         Program::Latency { load } => bench::latency::run(load),
         Program::RealCores { aegis } => real_cores::run(&aegis),
+        Program::Calm { aegis, tree } => {
+            real_cores::calm::run(&aegis, &tree).map(|text| print!("{text}"))
+        }
+        Program::RealServices { aegis, tree } => {
+            services::run(services::Place::RealCores(&aegis, &tree)).map(|text| print!("{text}"))
+        }
+        Program::Services { out } => keep(
+            &services::run(services::Place::Guest)?,
+            out.join("services.md"),
+        ),
+        Program::Attaching { out } => keep(&attaching::run()?, out.join("attaching.md")),
         Program::Load(load) => load.run(),
         Program::Policies { out } => policies::run(&out),
         Program::Paper { out } => paper::run(&out),

@@ -1,4 +1,4 @@
-//! Floods, collector restarts, `stress-ng` and hotplug, for a long time, under one daemon.
+//! Floods, collector restarts, `stress-ng` and hotplug, for a long time, under one daemon whose scheduler comes and goes.
 
 use std::time::{Duration, Instant};
 
@@ -67,7 +67,7 @@ fn round(collector: &Collector, flood: &Flood, stressor: &str) -> Result<()> {
 
 /// Fails on a drop, an ejection, a complaint from the kernel, or a daemon that grows.
 pub fn run(minutes: u64) -> Result<()> {
-    let (daemon, began) = (Daemon::start()?, Instant::now());
+    let (daemon, began) = (Daemon::with_only("detach_after = '2s'")?, Instant::now());
     let mut first = None;
     for life in 0.. {
         let collector = Collector::sinsp()?;

@@ -12,7 +12,7 @@ use nix::sys::signal::Signal;
 use super::ablation;
 use super::profile::{self, Profile};
 use crate::policies::with_model;
-use crate::{Child, Collector, Daemon, attached_scheduler, paper, wait_for};
+use crate::{Child, Collector, Daemon, attached_scheduler, is_in_full_force, paper, wait_for};
 
 const CALIBRATION: &str = "/var/lib/aegis/calibration.json";
 
@@ -115,6 +115,8 @@ impl<'a> Arms<'a> {
         if !arm.is_rival() {
             let start = || match arm {
                 Arm::Baseline => Daemon::start_from(Command::new("aegis-baseline"), &[]),
+                Arm::Brake => Daemon::with_only("scheduler = 'never'"),
+                Arm::Learned | Arm::Profiled => Daemon::with_only(""),
                 _ => Daemon::with_config(self.config_of(arm)),
             };
             let daemon = armed.daemon.insert(match ablation::model_of(arm)? {
@@ -178,7 +180,7 @@ impl Armed<'_> {
         if let Some(daemon) = &self.daemon {
             let status = daemon.status()?;
             ensure!(
-                status.attached && status.ejections == 0,
+                is_in_full_force(&status),
                 "it was ejected:\n{}",
                 daemon.child.output()?
             );

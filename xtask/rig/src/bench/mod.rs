@@ -4,7 +4,7 @@ pub mod ablation;
 mod arms;
 pub mod latency;
 mod loads;
-mod profile;
+pub(crate) mod profile;
 mod usage;
 
 use std::path::Path;

@@ -124,7 +124,7 @@ pub fn show(out: &Path) -> Result<[Replay; 2]> {
     println!("Attacking while {PROCESSES} processes flood, under the default scheduler");
     let without = replay(&collector, &scene)?;
     println!("Attacking again, under `aegis run`");
-    let daemon = Daemon::beside(&collector)?;
+    let daemon = Daemon::as_shipped(&collector)?;
     let replays = [without, replay(&collector, &scene)?];
     daemon.stop()?;
 

@@ -1,33 +1,59 @@
-//! A cgroup with a CPU limit, for one process of the benchmark's.
+//! A cgroup for some of a benchmark's processes, with either version of cgroups.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
+const ROOT: &str = "/sys/fs/cgroup";
 /// Of each 100 ms.
 const QUOTA_US: &str = "50000";
 
-pub struct Limit(PathBuf);
+pub struct Limit {
+    pub name: String,
+    /// That of the CPU controller is first. With v1, the guard goes by the tree of `pids`.
+    folders: Vec<PathBuf>,
+}
+
+fn is_v1() -> bool {
+    Path::new(ROOT).join("cpu/cpu.shares").exists()
+}
 
 impl Limit {
-    /// Half a CPU, with either version of cgroups.
-    pub fn on(pid: u32) -> Result<Self> {
-        let (tree, quota) = match Path::new("/sys/fs/cgroup/cpu/cpu.shares").exists() {
-            true => ("/sys/fs/cgroup/cpu", "cpu.cfs_quota_us"),
-            false => ("/sys/fs/cgroup", "cpu.max"),
-        };
-        let folder = Path::new(tree).join(format!("aegis-bench-{pid}"));
-        fs::create_dir(&folder)?;
-        let limit = Self(folder);
-        fs::write(limit.0.join(quota), QUOTA_US).context("the CPU controller must be on")?;
-        fs::write(limit.0.join("cgroup.procs"), pid.to_string())?;
+    /// Empty, and with no limit. It is named for a process.
+    pub fn none(pid: u32) -> Result<Self> {
+        let (name, folders) = (format!("aegis-bench-{pid}"), Vec::new());
+        let mut limit = Self { name, folders };
+        let trees: &[&str] = if is_v1() { &["cpu", "pids"] } else { &[""] };
+        for tree in trees {
+            let folder = Path::new(ROOT).join(tree).join(&limit.name);
+            fs::create_dir(&folder)?;
+            limit.folders.push(folder);
+        }
         Ok(limit)
+    }
+
+    /// Half a CPU for a process.
+    pub fn on(pid: u32) -> Result<Self> {
+        let limit = Self::none(pid)?;
+        let quota = if is_v1() {
+            "cpu.cfs_quota_us"
+        } else {
+            "cpu.max"
+        };
+        fs::write(limit.folders[0].join(quota), QUOTA_US)
+            .context("the CPU controller must be on")?;
+        limit.add(pid).map(|()| limit)
+    }
+
+    pub fn add(&self, pid: u32) -> Result<()> {
+        let add = |folder: &PathBuf| fs::write(folder.join("cgroup.procs"), pid.to_string());
+        Ok(self.folders.iter().try_for_each(add)?)
     }
 
     /// The part of its periods in which it was throttled.
     pub fn throttled(&self) -> Result<f64> {
-        let stat = fs::read_to_string(self.0.join("cpu.stat"))?;
+        let stat = fs::read_to_string(self.folders[0].join("cpu.stat"))?;
         let count = |name: &str| -> Result<f64> {
             let value = stat.lines().find_map(|line| line.strip_prefix(name));
             Ok(value.context("cpu.stat lacks a count")?.trim().parse()?)
@@ -38,6 +64,8 @@ impl Limit {
 
 impl Drop for Limit {
     fn drop(&mut self) {
-        let _ = fs::remove_dir(&self.0);
+        for folder in &self.folders {
+            let _ = fs::remove_dir(folder);
+        }
     }
 }

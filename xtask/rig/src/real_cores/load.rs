@@ -8,6 +8,7 @@ use nix::libc;
 use nix::time::ClockId;
 use nix::unistd::{Uid, getpgid, getppid, setuid};
 
+use crate::bench::latency;
 use crate::wait::set_class;
 
 /// How long those that measure do so.
@@ -31,6 +32,10 @@ pub enum Kind {
     Compute,
     /// Tries for `count` events a second. Prints the part of them that it made, and its part of a CPU
     Service,
+    /// Prints the seconds of a round trip through two pipes
+    Pipe,
+    /// The same, through a Unix socket
+    Socket,
 }
 
 /// One of the benchmark's loads.
@@ -94,6 +99,8 @@ impl Load {
                     delays[delays.len() - 1]
                 );
             }
+            Kind::Pipe => latency::run(aegis_bench::Load::Pipe)?,
+            Kind::Socket => latency::run(aegis_bench::Load::Socket)?,
             Kind::Compute => println!("{}", repeat(|_| {})?),
             Kind::Service => {
                 let (batch, mut batches) = (self.count as f64 * BATCH_PERIOD.as_secs_f64(), 0);

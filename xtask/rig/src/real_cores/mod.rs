@@ -3,6 +3,7 @@
 //! The stand-in records one user id that nothing else has, and discovery is off, so no other process is
 //! slowed. The daemon's files and pins are in a mount namespace that ends with the benchmark.
 
+pub mod calm;
 mod limit;
 mod load;
 
@@ -20,7 +21,7 @@ use nix::sched::{CloneFlags, unshare};
 use nix::sys::signal::Signal;
 
 use crate::{Child, Collector, Daemon};
-use limit::Limit;
+pub(crate) use limit::Limit;
 pub use load::Load;
 use load::{Kind, TIME};
 
@@ -29,6 +30,8 @@ mod empty {
     include!(concat!(env!("OUT_DIR"), "/empty.skel.rs"));
 }
 
+/// For the daemon to get behind the collector's probe.
+const HOOK_DELAY: Duration = Duration::from_millis(600);
 const ROUNDS: usize = 5;
 const EVENT_TIMES_US: [u64; 3] = [2, 10, 50];
 /// Less than fills one ring.
@@ -60,12 +63,12 @@ struct Sample {
     service_throttled: f64,
 }
 
-fn user() -> u32 {
+pub(crate) fn user() -> u32 {
     0xa000_0000 + std::process::id()
 }
 
 /// It gets SIGINT if this process dies.
-fn spawn(command: &mut Command) -> Result<Child> {
+pub(crate) fn spawn(command: &mut Command) -> Result<Child> {
     // SAFETY: the closure makes one system call, and allocates nothing.
     unsafe { command.pre_exec(|| Ok(nix::sys::prctl::set_pdeathsig(Signal::SIGINT)?)) };
     Child::spawn_anywhere(command)
@@ -83,7 +86,37 @@ fn figures_of<const N: usize>(load: Child) -> Result<[f64; N]> {
     Ok(figures[..].try_into()?)
 }
 
-fn start_collector(arm: Arm, event_us: u64) -> Result<Collector> {
+pub(crate) fn start_endless_flood() -> Result<Child> {
+    start(Kind::Flood, u64::MAX)
+}
+
+pub(crate) fn start_daemon(aegis: &Path) -> Result<Daemon> {
+    let words = [
+        "run",
+        "--no-discover",
+        "--scheduler=never",
+        "--config=/dev/null",
+    ];
+    Daemon::of(spawn(Command::new(aegis).args(words))?)
+}
+
+/// For the daemon's files and pins.
+pub(crate) fn enter_own_mounts() -> Result<()> {
+    unshare(CloneFlags::CLONE_NEWNS)?;
+    let mounts = "mount --make-rprivate / && mount -t tmpfs tmpfs /run && \
+                  mount -t tmpfs tmpfs /var/lib && mount -t bpf bpf /sys/fs/bpf";
+    spawn(Command::new("sh").args(["-c", mounts]))?.finish()
+}
+
+/// A stand-in that records every call of the user's.
+pub(crate) fn start_recording_all(has_daemon: bool, event_us: u64) -> Result<Collector> {
+    let arm = if has_daemon { Arm::Brake } else { Arm::Default };
+    let collector = start_collector(arm, event_us, &["--every-call"])?;
+    std::thread::sleep(HOOK_DELAY);
+    Ok(collector)
+}
+
+fn start_collector(arm: Arm, event_us: u64, flags: &[&str]) -> Result<Collector> {
     let class = if arm == Arm::Fifo {
         ["--fifo", "1"]
     } else {
@@ -96,7 +129,7 @@ fn start_collector(arm: Arm, event_us: u64) -> Result<Collector> {
         "--event-bytes=120",
         &format!("--event-us={event_us}"),
     ]);
-    command.arg(format!("--only-user={}", user()));
+    command.arg(format!("--only-user={}", user())).args(flags);
     command.args((arm == Arm::Brake).then_some("--register=live"));
     let mut child = spawn(&mut command)?;
     child.wait_for_output("ready")?;
@@ -105,7 +138,7 @@ fn start_collector(arm: Arm, event_us: u64) -> Result<Collector> {
 
 /// What the consumer needs for an event, with nothing else running.
 fn time_alone(event_us: u64) -> Result<Duration> {
-    let collector = start_collector(Arm::Default, event_us)?;
+    let collector = start_collector(Arm::Default, event_us, &[])?;
     let (before, rounds) = (collector.cpu_time()?, (50 / event_us).max(2));
     for _ in 0..rounds {
         collector.child.signal(Signal::SIGSTOP)?;
@@ -126,17 +159,11 @@ fn time_with_empty_hook() -> Result<[f64; 1]> {
 }
 
 fn measure(aegis: &Path, arm: Arm, event_us: u64, alone: Duration) -> Result<Sample> {
-    let words = [
-        "run",
-        "--no-discover",
-        "--scheduler=never",
-        "--config=/dev/null",
-    ];
-    let start_daemon = || Daemon::of(spawn(Command::new(aegis).args(words))?);
-    let daemon = (arm == Arm::Brake).then(start_daemon).transpose()?;
-    let collector = start_collector(arm, event_us)?;
-    // For the daemon to get behind the collector's probe.
-    std::thread::sleep(Duration::from_millis(600));
+    let daemon = (arm == Arm::Brake)
+        .then(|| start_daemon(aegis))
+        .transpose()?;
+    let collector = start_collector(arm, event_us, &[])?;
+    std::thread::sleep(HOOK_DELAY);
     let [null_call_ns] = figures_of(start(Kind::Null, 0)?)?;
     let [hooked_null_call_ns] = time_with_empty_hook()?;
 
@@ -145,7 +172,7 @@ fn measure(aegis: &Path, arm: Arm, event_us: u64, alone: Duration) -> Result<Sam
     collector.drain_promptly()?;
     let (flood_time, counts) = (began.elapsed(), collector.counts()?);
 
-    let flood = start(Kind::Flood, u64::MAX)?;
+    let flood = start_endless_flood()?;
     let wake_up_us = figures_of(start(Kind::Bystander, 0)?)?;
     let (began, before) = (Instant::now(), collector.cpu_time()?);
     let [compute_cpus] = figures_of(start(Kind::Compute, 0)?)?;
@@ -232,10 +259,7 @@ fn print_table(event_us: u64, rounds: &[BTreeMap<Arm, Sample>]) -> Result<()> {
 
 /// Prints a table for each speed of consumer.
 pub fn run(aegis: &Path) -> Result<()> {
-    unshare(CloneFlags::CLONE_NEWNS)?;
-    let mounts = "mount --make-rprivate / && mount -t tmpfs tmpfs /run && \
-                  mount -t tmpfs tmpfs /var/lib && mount -t bpf bpf /sys/fs/bpf";
-    spawn(Command::new("sh").args(["-c", mounts]))?.finish()?;
+    enter_own_mounts()?;
     for event_us in EVENT_TIMES_US {
         let round = |number: usize| {
             let (alone, mut arms) = (time_alone(event_us)?, ARMS);
