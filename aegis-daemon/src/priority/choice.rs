@@ -30,7 +30,10 @@ fn cgroups_to_raise<'a>(
 fn session_knob(process: &Process, flooders: &[Flooder]) -> Option<Knob> {
     let name_of = |pid: i32| autogroup_of(pid).map(|(name, _)| name);
     let name = Some(name_of(process.pid)?);
-    if flooders.iter().any(|&(pid, _)| name_of(pid as i32) == name) {
+    let shares_it = |&(pid, _): &Flooder| {
+        name_of(pid as i32) == name && Process::new(pid as i32).is_ok_and(|it| goes_by_session(&it))
+    };
+    if flooders.iter().any(shares_it) {
         return None;
     }
     let mut members = [process.stat().ok()?.session, process.pid].into_iter();
@@ -46,6 +49,20 @@ fn cgroup_of(process: &Process) -> (String, bool) {
     let tree = v1.or_else(|| trees.iter().find(|tree| tree.hierarchy == 0));
     let cgroup = tree.map_or("/", |tree| &tree.pathname);
     (cgroup.into(), v1.is_some())
+}
+
+fn weight_knob(cgroup: &Path, is_v1: bool) -> Knob {
+    match is_v1 {
+        true => Knob::Shares(cgroup.into()),
+        false => Knob::Weight(cgroup.into()),
+    }
+}
+
+/// Whether no cgroup weighs it, so that the kernel may weigh its session.
+fn goes_by_session(process: &Process) -> bool {
+    let (cgroup, is_v1) = cgroup_of(process);
+    let top = cgroups_to_raise(&cgroup, &[]).last();
+    top.and_then(|top| weight_knob(top, is_v1).read()).is_none()
 }
 
 /// Whether its cgroup, or one above that, has a limit on its CPU time.
@@ -112,13 +129,8 @@ impl Situation<'_> {
         }
 
         let (cgroup, is_v1) = cgroup_of(&process);
-        let knob_of = |cgroup: &Path| match is_v1 {
-            true => Knob::Shares(cgroup.into()),
-            false => Knob::Weight(cgroup.into()),
-        };
-        knobs.extend(cgroups_to_raise(&cgroup, self.flooders).map(knob_of));
-        let top = cgroups_to_raise(&cgroup, &[]).last().map(knob_of);
-        if top.and_then(|knob| knob.read()).is_none() {
+        knobs.extend(cgroups_to_raise(&cgroup, self.flooders).map(|it| weight_knob(it, is_v1)));
+        if goes_by_session(&process) {
             knobs.extend(session_knob(&process, self.flooders));
         }
         knobs

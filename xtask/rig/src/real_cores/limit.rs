@@ -20,9 +20,12 @@ fn is_v1() -> bool {
 }
 
 impl Limit {
-    /// Empty, and with no limit. It is named for a process.
-    pub fn none(pid: u32) -> Result<Self> {
-        let (name, folders) = (format!("aegis-bench-{pid}"), Vec::new());
+    /// Empty, and with no limit.
+    pub fn none(name: &str) -> Result<Self> {
+        let (name, folders) = (
+            format!("aegis-bench-{}-{name}", std::process::id()),
+            Vec::new(),
+        );
         let mut limit = Self { name, folders };
         let trees: &[&str] = if is_v1() { &["cpu", "pids"] } else { &[""] };
         for tree in trees {
@@ -35,7 +38,7 @@ impl Limit {
 
     /// Half a CPU for a process.
     pub fn on(pid: u32) -> Result<Self> {
-        let limit = Self::none(pid)?;
+        let limit = Self::none(&pid.to_string())?;
         let quota = if is_v1() {
             "cpu.cfs_quota_us"
         } else {
@@ -49,6 +52,18 @@ impl Limit {
     pub fn add(&self, pid: u32) -> Result<()> {
         let add = |folder: &PathBuf| fs::write(folder.join("cgroup.procs"), pid.to_string());
         Ok(self.folders.iter().try_for_each(add)?)
+    }
+
+    /// Gives it the greatest weight, or the usual one.
+    pub fn favour(&self, is_on: bool) -> Result<()> {
+        let (file, weights) = match is_v1() {
+            true => ("cpu.shares", ["1024", "262144"]),
+            false => ("cpu.weight", ["100", "10000"]),
+        };
+        Ok(fs::write(
+            self.folders[0].join(file),
+            weights[usize::from(is_on)],
+        )?)
     }
 
     /// The part of its periods in which it was throttled.

@@ -5,7 +5,6 @@ pub(crate) mod server;
 use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::path::Path;
-use std::process::Command;
 use std::time::{Duration, Instant};
 
 use aegis_bench::{Arm, spread};
@@ -77,6 +76,8 @@ struct Stage<'a> {
     flood_cgroup: Limit,
     /// The real one takes long to start, so it serves every arm.
     collector: Option<Collector>,
+    /// Beside other cgroups, it is its weight that `nice` raises.
+    consumer_cgroup: Limit,
 }
 
 impl Stage<'_> {
@@ -99,13 +100,14 @@ impl Stage<'_> {
             daemon.feed_when(collector, Health::Healthy)?;
             daemon.wait_for_safe_points()?;
         }
-        let renice = |nice: &str| {
-            let words = ["--priority", nice, "-p", &collector.pid.to_string()];
-            real_cores::spawn(Command::new("renice").args(words))?.finish()
-        };
-        renice(if arm == Arm::Nice { "-20" } else { "0" })?;
+        self.consumer_cgroup.add(collector.pid)?;
+        self.consumer_cgroup.favour(arm == Arm::Nice)?;
         let outcome = work(collector);
-        renice("0").and(collector.drain()).and(outcome)
+        drop(daemon);
+        self.consumer_cgroup
+            .favour(false)
+            .and(collector.drain())
+            .and(outcome)
     }
 
     /// In requests a second.
@@ -234,7 +236,8 @@ pub fn run(place: Place<'_>) -> Result<String> {
     let stage = Stage {
         place,
         servers: KINDS.iter().map(serve).collect::<Result<_>>()?,
-        flood_cgroup: Limit::none(std::process::id())?,
+        flood_cgroup: Limit::none("flood")?,
+        consumer_cgroup: Limit::none("consumer")?,
         collector: matches!(place, Place::Guest)
             .then(real_collector)
             .transpose()?,
