@@ -281,7 +281,8 @@ static __always_inline bool take_next(u32 domain, const struct task *prev, u64 n
 {
 	bool prev_goes_first = prev && prev->queue == QUEUE_FIRST;
 	bool prev_is_primary = prev && prev->queue == QUEUE_PRIMARY;
-	bool has_shared, has_own;
+	struct cpu *cpu = cpu_at(bpf_get_smp_processor_id());
+	bool has_shared, has_own, has_primary;
 
 	release_throttled(now);
 	if (is_resting(bpf_get_smp_processor_id()))
@@ -293,9 +294,15 @@ static __always_inline bool take_next(u32 domain, const struct task *prev, u64 n
 
 	has_shared = queue_length(domain, QUEUE_PRIMARY);
 	has_own = check_own_queue(bpf_get_smp_processor_id());
-	if (take_waiter(domain, now, prev_is_primary || has_shared || has_own))
+	has_primary = prev_is_primary || has_shared || has_own;
+	/* Its turn is a slice, for however many tasks. With one task a turn, services that run briefly would starve. */
+	if (!(has_primary && now < cpu->primary_until_ns) && take_waiter(domain, now, has_primary)) {
+		cpu->primary_until_ns = 0;
 		return false;
-	if (prev_is_primary || has_shared || has_own) {
+	}
+	if (has_primary) {
+		if (now >= cpu->primary_until_ns && !has_strict_budgets())
+			cpu->primary_until_ns = now + settings.slice_ns;
 		WRITE_ONCE(domain_at(domain)->primary_picked_ns, now);
 		if (take_from_busier_domain(domain, now) ||
 		    take_primary(domain, has_shared, has_own, prev_is_primary, prev ? shared_vtime(&prev->at) : 0))

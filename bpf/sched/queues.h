@@ -215,7 +215,8 @@ static __always_inline void insert(struct task_struct *p, struct task *task, u64
 	u64 dsq = dsq_of(domain, task->queue);
 
 	task->is_kept_apart = domain >= MAX_DOMAINS;
-	count_weight(task, is_waiting_queue(task->queue) ? 0 : weight_of(p));
+	/* A consumer competes with nobody, and its raised weight would shrink its siblings' part of the host. */
+	count_weight(task, is_waiting_queue(task->queue) || task->queue == QUEUE_FIRST ? 0 : weight_of(p));
 	if (task->queue == QUEUE_PRIMARY && !settings.primary_is_fifo) {
 		dsq_insert_ordered(p, dsq, settings.slice_ns, primary_key(task, domain), flags);
 	} else if (has_tickets(task->queue)) {

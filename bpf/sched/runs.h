@@ -58,7 +58,7 @@ static __noinline void start_run(struct task_struct *p, struct task *task, u32 c
 	u64 turn_ns = excess(settings.turn_ns, task->turn_used_ns);
 
 	follow_cgroup(p, task);
-	count_weight(task, weight_of(p));
+	count_weight(task, goes_first(p, task) ? 0 : weight_of(p));
 	place(task, home_domain(p, task, cpu_id));
 	if (task->queue == QUEUE_PRIMARY && !task->is_borrowing && !cpu->took_overdue)
 		advance_clock(&task->at, cpu_id);

@@ -108,6 +108,7 @@ struct cpu {
 	u64 preempt_at_ns; /* when the timer ends an overdue turn, or 0 */
 	u64 cut_in_ns; /* when the primary queue went before the overdue one, or 0 */
 	u64 cuts_in_from_ns; /* when it may again */
+	u64 primary_until_ns; /* when the primary queue's turn ends */
 	u64 seen_waiting_ns; /* when the timer saw a task in its local queue and none running, or 0 */
 	u64 picks[QUEUE_SLOTS];
 	u64 early_picks; /* from a non-primary queue, ahead of its waiting time */
@@ -118,7 +119,7 @@ struct cpu {
 	u32 urgent_looks; /* its low bit says which urgent queue is tried first */
 	u32 is_offline;
 	u32 took_overdue;
-	u32 padding;
+	u32 padding[15];
 } cpus[MAX_CPUS] __own_cache_line;
 
 /* A place in a domain's virtual time. */
