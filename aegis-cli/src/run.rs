@@ -20,7 +20,7 @@ pub struct Flags {
     /// When to attach the scheduler beside the brake, if this host can have it [default: on-flood]
     #[arg(long, value_parser = one_of(Scheduling::ALL, Scheduling::name))]
     scheduler: Option<Scheduling>,
-    /// What picks a task's queue, in place of the config's choice
+    /// What decides which task waits [default: rules]
     #[arg(long, value_parser = one_of(Policy::ALL, Policy::name))]
     policy: Option<Policy>,
     /// Serve /metrics, /healthz and /readyz there, such as 127.0.0.1:9464
@@ -59,7 +59,7 @@ fn configure(flags: &Flags) -> Result<Config> {
     config.policy = flags.policy.unwrap_or(config.policy);
     config.metrics = flags.metrics.or(config.metrics);
     config.discover &= !flags.no_discover;
-    config.built_in_models = crate::model::built_in()?;
+    config.built_in_models = crate::model::built_in(config.policy.decision())?;
     Ok(config)
 }
 

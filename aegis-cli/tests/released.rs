@@ -104,7 +104,10 @@ fn a_recording_keeps_every_transition() {
     let last = transitions[732];
     assert_eq!(last.before, [46, 8, 0, 16, 0, 0, 0, 64, 11, 80, 4]);
     assert_eq!(last.after, [46, 8, 0, 16, 8, 100, 96, 64, 8, 80, 21]);
-    assert_eq!((last.action, last.was_held), (3, false));
+    assert_eq!(
+        (last.action, last.outcome),
+        (3, aegis_learn::Outcome::Turn { was_held: false })
+    );
     let body = transitions
         .iter()
         .flat_map(|transition| transition.to_bytes());

@@ -28,7 +28,8 @@ fn check_name(collector: &str) -> Result<()> {
 impl Learning {
     pub fn start(scheduler: Option<&mut Scheduler>, config: &Config) -> Result<Self> {
         let scheduler = scheduler.filter(|_| config.policy.learns());
-        let models = scheduler.map(|scheduler| Models::start(scheduler, &config.built_in_models));
+        let models = scheduler
+            .map(|scheduler| Models::start(scheduler, config.policy, &config.built_in_models));
         Ok(Self {
             models: models.transpose()?,
             recorder: None,

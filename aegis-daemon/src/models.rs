@@ -4,8 +4,8 @@ use std::fs;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
-use aegis_learn::Model;
-use aegis_sched::{MAX_MODELS, Scheduler};
+use aegis_learn::{Decision, Model};
+use aegis_sched::{MAX_MODELS, Policy, Scheduler};
 use anyhow::{Context, Result, ensure};
 
 use crate::storage::STATE_DIR;
@@ -27,8 +27,8 @@ pub fn candidate_path(collector: &str) -> PathBuf {
 }
 
 /// The models in the kernel.
-#[derive(Default)]
 pub(crate) struct Models {
+    policy: Policy,
     /// By their place there. The first serves a collector that has none.
     installed: Vec<Model>,
     /// The collector whose candidate is being judged.
@@ -53,6 +53,17 @@ impl Models {
             .position(|model| model.setting.collector == collector)
     }
 
+    fn put(&self, scheduler: &mut Scheduler, place: usize, model: &Model) -> Result<()> {
+        ensure!(
+            self.policy != Policy::Paper || model.setting.decision() == Decision::Queue,
+            "the model for {} decides on passes, and the paper policy has none; use `--policy learned`",
+            model.setting.collector
+        );
+        scheduler
+            .set_network(place, model)
+            .context("the kernel refused the model")
+    }
+
     /// Swaps a model in for its collector. On failure, the one that was there stays.
     pub fn install(&mut self, scheduler: &mut Scheduler, model: Model) -> Result<()> {
         let place = self
@@ -62,9 +73,7 @@ impl Models {
             place < CANDIDATE_PLACE,
             "there are {CANDIDATE_PLACE} models already; remove one from {FOLDER}, and restart Aegis"
         );
-        scheduler
-            .set_network(place, &model.network)
-            .context("the kernel refused the model")?;
+        self.put(scheduler, place, &model)?;
         match self.installed.get_mut(place) {
             Some(old) => *old = model,
             None => self.installed.push(model),
@@ -82,8 +91,12 @@ impl Models {
     }
 
     /// The built-in models, and over them the stored ones. One that cannot be used is passed over.
-    pub fn start(scheduler: &mut Scheduler, built_in: &[Model]) -> Result<Self> {
-        let mut models = Self::default();
+    pub fn start(scheduler: &mut Scheduler, policy: Policy, built_in: &[Model]) -> Result<Self> {
+        let mut models = Self {
+            policy,
+            installed: Vec::new(),
+            candidate: None,
+        };
         for model in built_in {
             models.install(scheduler, model.clone())?;
         }
@@ -103,7 +116,7 @@ impl Models {
     ) -> Result<()> {
         if let Some(collector) = collector {
             let model = Model::read(&candidate_path(collector))?;
-            scheduler.set_network(CANDIDATE_PLACE, &model.network)?;
+            self.put(scheduler, CANDIDATE_PLACE, &model)?;
         }
         self.candidate = collector.map(Into::into);
         Ok(())

@@ -8,7 +8,7 @@ use aegis_feed::text::{is_feed_name, printable};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::features;
+use crate::Decision;
 
 const MAX_HEADER_BYTES: usize = 16 * 1024;
 
@@ -35,17 +35,25 @@ pub struct Setting {
 }
 
 impl Setting {
-    /// With this release's features.
-    pub fn new(collector: &str, waits_ns: Vec<u64>) -> Self {
+    /// With the features of a decision.
+    pub fn new(collector: &str, decision: Decision, waits_ns: Vec<u64>) -> Self {
         Self {
             collector: collector.into(),
-            features: features::NAMES.map(String::from).into(),
+            features: decision.features().map(String::from).into(),
             waits_ns,
         }
     }
 
+    /// Which its features are for.
+    pub fn decision(&self) -> Decision {
+        match self.features == Decision::Pass.features() {
+            true => Decision::Pass,
+            false => Decision::Queue,
+        }
+    }
+
     pub(crate) fn check(&self) -> Result<(), String> {
-        if self.features != features::NAMES {
+        if self.features != self.decision().features() {
             return Err(
                 "its features are not those of this release of Aegis; train it again".into(),
             );
@@ -59,6 +67,7 @@ impl Setting {
 pub(crate) struct Kind {
     pub noun: &'static str,
     pub magic: &'static [u8; 8],
+    /// The newest.
     pub version: u32,
     pub max_bytes: u64,
 }
@@ -85,11 +94,11 @@ impl Kind {
         Ok(bytes)
     }
 
-    pub fn head(&self, header: &impl Serialize) -> Vec<u8> {
+    pub fn head(&self, version: u32, header: &impl Serialize) -> Vec<u8> {
         let json = serde_json::to_vec(header).expect("a header is plain data");
         [
             &self.magic[..],
-            &self.version.to_le_bytes(),
+            &version.to_le_bytes(),
             &(json.len() as u32).to_le_bytes(),
             &json,
         ]

@@ -4,8 +4,8 @@ use std::ops::Range;
 
 pub use crate::shape::{FEATURE_MAX as MAX, FEATURES as COUNT};
 
-/// Their names, in order.
-pub const NAMES: [&str; COUNT] = [
+/// The paper's, in order.
+pub(crate) const FOR_QUEUE: [&str; COUNT] = [
     "runtime",
     "nvcsw",
     "wait_freq",
@@ -15,6 +15,20 @@ pub const NAMES: [&str; COUNT] = [
     "prio",
     "nr_event",
     "nr_drop",
+    "latency",
+    "availability",
+];
+/// Four of them give way to what tells a short burst from a flood.
+pub(crate) const FOR_PASS: [&str; COUNT] = [
+    "runtime",
+    "nvcsw",
+    "wait_freq",
+    "wake_freq",
+    "usual_burst",
+    "demand",
+    "pause",
+    "nr_event",
+    "credit",
     "latency",
     "availability",
 ];
@@ -34,6 +48,13 @@ pub const EVENT_RATE: usize = 7;
 pub const LATENCY: usize = 9;
 /// The room below the hold mark.
 pub const AVAILABILITY: usize = 10;
+
+/// For a pass: what the task writes between two sleeps, on a logarithmic scale with a pass's size in the middle.
+pub const USUAL_BURST: usize = 4;
+/// For a pass: its cgroup's credit, as a part of the most.
+pub const CREDIT: usize = 8;
+/// For a pass: its rate were it never slowed, on the scale of [`EVENT_RATE`].
+pub const DEMAND: usize = 5;
 
 /// A task and the rings, at one decision.
 pub type Features = [u8; COUNT];

@@ -5,16 +5,20 @@
 //! came from.
 
 mod container;
+mod decision;
 pub mod features;
 mod model;
 mod network;
 mod recording;
+mod reward;
 mod shape;
 pub mod train;
 mod transition;
 
 pub use container::{Error, Setting};
+pub use decision::Decision;
 pub use model::{Model, Origin};
 pub use network::{ACTIONS, HIDDEN, Network};
 pub use recording::Recording;
-pub use transition::Transition;
+pub use reward::score;
+pub use transition::{Outcome, Times, Transition};

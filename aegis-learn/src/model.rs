@@ -11,7 +11,7 @@ use crate::network::{Network, STORED_BYTES};
 const FILE: Kind = Kind {
     noun: "model",
     magic: b"AEGISMDL",
-    version: 1,
+    version: 2,
     max_bytes: 64 * 1024,
 };
 
@@ -81,13 +81,22 @@ impl Model {
         parse(bytes).map_err(|cause| Error::new(name, cause))
     }
 
+    /// As `struct network` in `bpf/sched/policy/network.h`.
+    pub fn for_kernel(&self) -> Vec<u8> {
+        self.network.for_kernel(self.setting.decision())
+    }
+
     /// The file's bytes.
     pub fn to_bytes(&self) -> Vec<u8> {
         let header = Header {
             setting: self.setting.clone(),
             origin: self.origin.clone(),
         };
-        let mut bytes = [FILE.head(&header), self.network.store()].concat();
+        let mut bytes = [
+            FILE.head(self.setting.decision().version(), &header),
+            self.network.store(),
+        ]
+        .concat();
         bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
         bytes
     }
@@ -101,7 +110,11 @@ mod tests {
 
     fn model(seed: u64) -> Model {
         Model {
-            setting: Setting::new("sysdig", vec![1, 2, 3]),
+            setting: Setting::new(
+                "sysdig",
+                crate::Decision::ALL[seed as usize % 2],
+                vec![1, 2, 3],
+            ),
             origin: Origin {
                 seed,
                 ..Origin::default()
@@ -117,8 +130,8 @@ mod tests {
     #[test]
     fn a_newer_or_foreign_file_is_refused_by_name_and_cause() {
         let mut newer = model(0).to_bytes();
-        newer[8] = 2;
-        assert!(refusal(&newer).starts_with("a.model: the model has version 2"));
+        newer[8] = 3;
+        assert!(refusal(&newer).starts_with("a.model: the model has version 3"));
         assert!(refusal(b"policy = 1").starts_with("a.model: this is not a model"));
         let (mut other_features, mut bad_name) = (model(0), model(0));
         other_features.setting.features.pop();

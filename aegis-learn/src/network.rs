@@ -4,6 +4,7 @@ use std::array::from_fn;
 
 use rand::Rng;
 
+use crate::Decision;
 use crate::features::{self, Features};
 use crate::shape::LANES;
 pub use crate::shape::{ACTIONS, HIDDEN};
@@ -83,13 +84,13 @@ impl Network {
         scores
     }
 
-    /// 0 is the primary queue, and 3 the slowest.
+    /// 0 is a pass, or the primary queue. 3 is the slowest queue.
     pub fn action(&self, features: &Features) -> usize {
         best(&self.scores(features))
     }
 
     /// As `struct network` in `bpf/sched/policy/network.h`.
-    pub fn for_kernel(&self) -> Vec<u8> {
+    pub fn for_kernel(&self, decision: Decision) -> Vec<u8> {
         let mut words = Vec::new();
         for group in self.neurons.chunks(LANES) {
             let across = |of: &dyn Fn(&Neuron) -> i64| pack(group.iter().map(of), 16);
@@ -99,6 +100,7 @@ impl Network {
             words.extend(pairs.map(|pair| pack(pair.iter().map(|&weight| weight.into()), 32)));
         }
         words.extend(self.output_biases.map(|bias| i64::from(bias) as u64));
+        words.push((decision == Decision::Pass).into());
         words.into_iter().flat_map(u64::to_ne_bytes).collect()
     }
 
@@ -138,7 +140,7 @@ impl Network {
         network.neurons.iter().all(is_in_range).then_some(network)
     }
 
-    /// One that picks the same queue for every task, to compare a model with.
+    /// One that takes the same action for every task, to compare a model with.
     pub fn constant(action: usize) -> Self {
         Self {
             neurons: Box::new([Neuron::default(); HIDDEN]),

@@ -8,8 +8,8 @@ use crate::transition::Transition;
 const FILE: Kind = Kind {
     noun: "recording",
     magic: b"AEGISREC",
-    version: 1,
-    max_bytes: 256 << 20,
+    version: 2,
+    max_bytes: 272 << 20,
 };
 
 /// What a host has shown.
@@ -26,7 +26,7 @@ fn parse(bytes: &[u8]) -> Result<Recording, String> {
     setting.check()?;
     // A recorder that was killed may have left part of a transition, which is lost alone.
     let transitions: Option<_> = rest
-        .chunks_exact(Transition::BYTES)
+        .chunks_exact(setting.decision().transition_bytes())
         .map(Transition::from_bytes)
         .collect();
     Ok(Recording {
@@ -41,7 +41,7 @@ impl Recording {
 
     /// How a file starts. Append each [`Transition::to_bytes`] to it.
     pub fn head(setting: &Setting) -> Vec<u8> {
-        FILE.head(setting)
+        FILE.head(setting.decision().version(), setting)
     }
 
     /// Reads a file. An error names it.
@@ -53,20 +53,21 @@ impl Recording {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::Decision;
     use proptest::prelude::*;
 
     proptest! {
         #[test]
-        fn a_torn_end_loses_only_itself(count in 0..20usize, torn in 0..Transition::BYTES) {
-            let setting = Setting::new("eaudit", vec![5]);
-            let bytes = [Recording::head(&setting), vec![1; count * Transition::BYTES + torn]].concat();
+        fn a_torn_end_loses_only_itself(count in 0..20usize, torn in 0..24usize, decision in prop::sample::select(&Decision::ALL[..])) {
+            let setting = Setting::new("eaudit", decision, vec![5]);
+            let bytes = [Recording::head(&setting), vec![1; count * decision.transition_bytes() + torn]].concat();
             let recording = parse(&bytes).unwrap();
             prop_assert_eq!((recording.setting, recording.transitions.len()), (setting, count));
         }
 
         #[test]
         fn any_bytes_are_read_or_refused(at: prop::sample::Index, byte: u8) {
-            let mut bytes = [Recording::head(&Setting::new("a", vec![5])), vec![0; 48]].concat();
+            let mut bytes = [Recording::head(&Setting::new("a", Decision::Queue, vec![5])), vec![0; 48]].concat();
             *at.get_mut(&mut bytes) = byte;
             prop_assert!(parse(&bytes).map_or_else(|cause| cause.len() < 200, |it| it.transitions.len() <= 2));
         }

@@ -2,7 +2,7 @@
 
 use aegis_learn::features::{AVAILABILITY, Features, IDLENESS, OF_PROVENANCE};
 use aegis_learn::train::Training;
-use aegis_learn::{Model, Recording, Setting, Transition};
+use aegis_learn::{Decision, Model, Outcome, Recording, Setting, Transition};
 use rand::{Rng, SeedableRng};
 
 /// A slower queue idles more. With under half of the room left, all but the slowest end in a hold.
@@ -17,11 +17,13 @@ fn world(count: usize) -> Recording {
             before,
             after,
             action,
-            was_held: before[AVAILABILITY] < 64 && action < 3,
+            outcome: Outcome::Turn {
+                was_held: before[AVAILABILITY] < 64 && action < 3,
+            },
         }
     };
     Recording {
-        setting: Setting::new("sysdig", vec![1, 4, 16]),
+        setting: Setting::new("sysdig", Decision::Queue, vec![1, 4, 16]),
         transitions: (0..count).map(transition).collect(),
     }
 }

@@ -3,7 +3,7 @@
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
 use aegis_guard::shared::{load, store};
-use aegis_learn::Network;
+use aegis_learn::Model;
 use anyhow::Result;
 use libbpf_rs::{MapCore, MapFlags, MapHandle, MapType, libbpf_sys};
 
@@ -14,9 +14,9 @@ use crate::skeleton::types;
 pub const MAX_MODELS: usize = types::model_limits::MAX_MODELS.0 as usize;
 
 impl Scheduler {
-    /// Puts a network in a place, at one instant. On failure, the one that was there stays.
-    pub fn set_network(&mut self, place: usize, network: &Network) -> Result<()> {
-        let weights = network.for_kernel();
+    /// Puts a model's network in a place, at one instant. On failure, the one that was there stays.
+    pub fn set_network(&mut self, place: usize, model: &Model) -> Result<()> {
+        let weights = model.for_kernel();
         let options = libbpf_sys::bpf_map_create_opts {
             sz: size_of::<libbpf_sys::bpf_map_create_opts>() as _,
             ..Default::default()

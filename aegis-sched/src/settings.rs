@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use aegis_learn::Decision;
 use serde::Deserialize;
 
 use crate::skeleton::types;
@@ -9,14 +10,14 @@ use crate::skeleton::types;
 /// How many non-primary queues there can be.
 pub const MAX_QUEUES: usize = types::backbone::BACKBONE_QUEUES.0 as usize - 1;
 
-/// What picks a task's queue.
+/// What decides which task waits, and in which queue.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Policy {
-    /// From the task's event rate and the fullest ring.
+    /// A pass from the task's demand, and a queue from its event rate and the fullest ring.
     Rules,
-    /// The paper's Q-network, for tasks that flood.
+    /// The paper's Q-network decides on passes. One of the paper's own kind picks the queues of tasks that flood.
     Learned,
     /// The algorithm as published: the network for every task, FIFO queues, and no guard.
     Paper,
@@ -38,6 +39,14 @@ impl Policy {
     /// Whether a model picks the queues.
     pub fn learns(self) -> bool {
         self != Self::Rules
+    }
+
+    /// What a model is trained to decide under it.
+    pub fn decision(self) -> Decision {
+        match self {
+            Self::Paper => Decision::Queue,
+            _ => Decision::Pass,
+        }
     }
 
     /// Whether tasks are held when a ring passes its marks.

@@ -3,7 +3,7 @@
 mod learning_probe;
 
 use aegis_learn::Network;
-use aegis_learn::features::{Features, NAMES};
+use aegis_learn::features::Features;
 use learning_probe::{Probe, run, types};
 use rand::{Rng, SeedableRng};
 
@@ -65,13 +65,22 @@ fn after(run_ns: u64, period_ns: u64, each: impl Fn(&mut types::bss, u64)) -> im
         run(&probe.0.progs.stop);
     }
     let features = probe.data().features.of;
-    move |name| features[NAMES.iter().position(|&it| it == name).unwrap()]
+    move |name| {
+        features[aegis_learn::Decision::Queue
+            .features()
+            .iter()
+            .position(|&it| it == name)
+            .unwrap()]
+    }
 }
 
 #[test]
 fn a_task_that_computes_has_only_runtime_and_room() {
     let feature = after(4 * MS, 4 * MS, |_, _| {});
-    assert_eq!(NAMES.map(&feature), [64, 0, 0, 0, 0, 0, 0, 0, 0, 0, 128]);
+    assert_eq!(
+        aegis_learn::Decision::Queue.features().map(&feature),
+        [64, 0, 0, 0, 0, 0, 0, 0, 0, 0, 128]
+    );
     assert_eq!(after(9 * MS, 9 * MS, |_, _| {})("runtime"), 128);
 }
 
@@ -138,6 +147,7 @@ fn turns_that_the_guard_ends_count_as_drops() {
 fn the_delta_function_skips_a_steady_task_unless_the_rings_or_the_model_change() {
     let mut probe = Probe::load();
     let steady = types::likeness {
+        demand: 0,
         sleeps_per_s: 0,
         bytes_per_s: 1000,
         availability: 64,

@@ -55,12 +55,47 @@ pub fn portable_skeletons(sources: &[&str]) -> Result<()> {
     Ok(())
 }
 
-/// Returns the objects.
-fn compile(sources: &[&str]) -> Result<Vec<PathBuf>> {
+/// Compiles C that includes the BPF programs for this machine, into `$OUT_DIR/kernel.so`. Its folder stands in for libbpf.
+pub fn native_library(source: &str) -> Result<()> {
+    let (folder, _) = source.rsplit_once('/').context("it is in no folder")?;
+    println!("cargo::rerun-if-changed={folder}");
+    let (clang, out) = prepare()?;
+    let status = Command::new(clang)
+        .args([
+            "-std=gnu11",
+            "-O2",
+            "-shared",
+            "-fPIC",
+            "-fvisibility=hidden",
+        ])
+        .args([
+            "-fno-strict-aliasing",
+            "-Wall",
+            "-Werror",
+            "-Wno-unused-function",
+        ])
+        .args(["-Wno-pointer-bool-conversion", "-Wno-missing-braces"])
+        .args([format!("-I{folder}"), format!("-iquote{FOLDER}")])
+        .args(["-iquote".as_ref(), out.as_path(), source.as_ref()])
+        .arg("-o")
+        .arg(out.join("kernel.so"))
+        .status()?;
+    ensure!(status.success(), "{source} does not compile");
+    Ok(())
+}
+
+/// Returns the compiler, and the folder that has the generated headers.
+fn prepare() -> Result<(String, PathBuf)> {
     println!("cargo::rerun-if-changed={FOLDER}");
     println!("cargo::rerun-if-env-changed=CLANG");
-    let (clang, out) = (find_clang()?, PathBuf::from(env::var("OUT_DIR")?));
+    let out = PathBuf::from(env::var("OUT_DIR")?);
     headers::generate(&out)?;
+    Ok((find_clang()?, out))
+}
+
+/// Returns the objects.
+fn compile(sources: &[&str]) -> Result<Vec<PathBuf>> {
+    let (clang, out) = prepare()?;
     let compile_one = |source: &&str| {
         println!("cargo::rerun-if-changed={source}");
         let file = source.rsplit('/').next().unwrap_or(source);

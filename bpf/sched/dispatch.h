@@ -83,7 +83,7 @@ __noinline int take_urgent(u32 domain, u64 now, bool prev_goes_first)
 __noinline int take_released(u32 domain)
 {
 	for (int group = GROUPS - 1; group >= 0; group--)
-		if (!is_held(group) && take(domain, QUEUE_HELD + group))
+		if (!must_wait(group) && take(domain, QUEUE_HELD + group))
 			return true;
 	return false;
 }
@@ -100,7 +100,7 @@ __noinline int take_hungriest(u32 domain, u64 now, bool primary_has_task)
 	u64 *budget, spent_ns;
 	int queue;
 
-	if (is_held(GROUP_FLOODER))
+	if (must_wait(GROUP_FLOODER))
 		return false;
 	for (queue = 1; queue < BACKBONE_QUEUES; queue++) {
 		u32 length = queue_length(domain, queue);
@@ -145,7 +145,7 @@ __noinline int take_spare(u32 domain)
 		return false;
 	if (take_released(domain))
 		return true;
-	if (!may_serve_early())
+	if (!may_serve_early() || must_wait(GROUP_FLOODER))
 		return false;
 	for (u32 queue = BACKBONE_QUEUES - 1; queue > QUEUE_PRIMARY; queue--) {
 		if (take(domain, queue)) {

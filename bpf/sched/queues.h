@@ -6,6 +6,9 @@
 /* With more tasks in a queue than can each have a turn in this time, turns shrink. */
 #define ROUND_NS (500 * MSEC)
 #define SHORTEST_TURN_NS (20 * USEC)
+/* A task that floods waits in proportion to what it has written, up to this. */
+#define MOST_TICKET_BYTES (256 * KIB)
+#define TICKET_STEP_BYTES 128
 /* A CPU searches past each task that it may not run, with the queue locked. These bound how many there are. */
 #define CROWD_TASKS 64
 #define WAITING_CROWD_TASKS 1024
@@ -73,11 +76,6 @@ static __always_inline u64 *picked_ns_of(u32 queue)
 	return &budgets.picked_ns[bounded(queue, QUEUE_SLOTS)];
 }
 
-static __always_inline bool has_strict_budgets(void)
-{
-	return settings.keeps_budgets || READ_ONCE(waits.has_placed_tasks);
-}
-
 /* Nobody waits for a budget while the consumer could run dry. */
 static __always_inline bool may_serve_early(void)
 {
@@ -88,8 +86,8 @@ static __always_inline bool may_serve_early(void)
 static __always_inline bool is_ready(u32 queue, u32 length, u64 now)
 {
 	if (is_held_queue(queue))
-		return !is_held(queue - QUEUE_HELD);
-	return !is_held(GROUP_FLOODER) &&
+		return !must_wait(queue - QUEUE_HELD);
+	return !must_wait(GROUP_FLOODER) &&
 	       (may_serve_early() ||
 		excess(now, READ_ONCE(*picked_ns_of(queue))) >= wait_ns_of(queue, length));
 }
@@ -118,8 +116,8 @@ static __always_inline bool has_tickets(u32 queue)
 }
 
 /*
- * Tasks that flood take turns by their shares of the drain. The others that are held have no share to go by, and take
- * turns by cgroup, then by task: each cgroup numbers its own from the current turn.
+ * Tasks that flood take turns by their shares of the drain, and by what each has written since its last. The others that
+ * are held have no share to go by, and take turns by cgroup, then by task: each cgroup numbers its own from the current turn.
  */
 static __always_inline u64 draw_ticket(struct task_struct *p, const struct task *task, u32 length)
 {
@@ -128,7 +126,7 @@ static __always_inline u64 draw_ticket(struct task_struct *p, const struct task 
 	struct tickets *cgroup;
 
 	if (task->queue <= QUEUE_HELD + GROUP_FLOODER)
-		return current + task->stride;
+		return current + task->stride * (min(task->unqueued_bytes, MOST_TICKET_BYTES) / TICKET_STEP_BYTES + 1);
 	cgroup = bpf_cgrp_storage_get(&cgroup_tickets, p->cgroups->dfl_cgrp, 0, BPF_LOCAL_STORAGE_GET_F_CREATE);
 	if (!cgroup)
 		return last + 1;

@@ -68,13 +68,17 @@ static __noinline void start_run(struct task_struct *p, struct task *task, u32 c
 	task->is_borrowing = false;
 	cpu->took_overdue = false;
 	follow_start(task, run, now);
-	if (task->slept_ns)
+	if (task->slept_ns) {
 		fade_recent(&task->rate, excess(now, task->slept_ns));
+		begin_burst(&task->bursts, excess(now, task->slept_ns));
+	}
 	task->slept_ns = 0;
 
 	run->paced = is_waiting_queue(task->queue);
-	if (run->paced)
+	if (run->paced) {
 		turn_ns = cpu->next_turn_ns;
+		task->unqueued_bytes = 0;
+	}
 	/* An overdue task ran out of turn, with no time, and does not move the tickets on. */
 	if (has_tickets(task->queue) && turn_ns)
 		WRITE_ONCE(*ticket_of(task->queue), max(*ticket_of(task->queue), task->ticket));
@@ -82,7 +86,9 @@ static __noinline void start_run(struct task_struct *p, struct task *task, u32 c
 	task->queue = prompt_queue(p, task);
 
 	run->started_ns = now;
-	run->turn_ends_ns = now + turn_ns;
+	/* A pass takes the place of a turn. */
+	run->turn_ends_ns = task->pass_bytes ? now : now + turn_ns;
+	run->pass_bytes = task->pass_bytes;
 	run->vtime = shared_vtime(&task->at);
 	run->utime = p->utime;
 	run->stime = p->stime;
@@ -124,6 +130,7 @@ static __always_inline void end_wait(struct task_struct *p, struct task *task, u
 
 	if (debt)
 		keep_debt_through(debt, excess(now, task->queued_ns), now);
+	follow_wait(task, task->queued_ns ? excess(now, task->queued_ns) : 0);
 	task->queued_ns = 0;
 }
 
@@ -143,6 +150,7 @@ static __always_inline struct debt *take_verdict(struct task_struct *p, struct t
 	task->debt_bytes = debt ? owed_bytes(debt) : 0;
 	task->lag = debt ? debt->lag : LAG_NONE;
 	task->stride = debt ? debt->stride : SHORTEST_STRIDE;
+	task->bursts.demand_bytes_per_s = debt ? bytes_per_second(&debt->recent) : 0;
 	return debt;
 }
 
@@ -150,7 +158,8 @@ static __always_inline struct debt *take_verdict(struct task_struct *p, struct t
 static __always_inline void measure_run(struct task *task, const struct run *run, u64 ran_ns)
 {
 	add_recent(&task->rate, run->bytes, ran_ns);
-	follow_run(task, ran_ns);
+	task->bursts.bytes += run->bytes;
+	follow_run(task, ran_ns, run->bytes);
 	task->turn_used_ns = run->at_boundary ? 0 : task->turn_used_ns + ran_ns;
 }
 
@@ -171,10 +180,14 @@ static __noinline void end_run(struct task_struct *p, struct task *task, u32 cpu
 	struct debt *debt = take_verdict(p, task, cpu, now);
 
 	measure_run(task, run, ran_ns);
+	if (task->group == GROUP_FLOODER && run->bytes)
+		__sync_fetch_and_sub(&budgets.room_bytes, run->bytes);
+	settle_pass(p, task, run->bytes);
 	charge_cpu(task, weight_of(p), ran_ns, now);
 	task->may_be_throttled = run->at_boundary || is_stoppable_io_worker(p);
 	task->queue = choose_queue(p, task, run, now);
 	name_if_slowed(p, task, debt, cpu, now);
 	run->started_ns = now;
 	run->bytes = 0;
+	run->pass_bytes = task->pass_bytes;
 }

@@ -55,6 +55,8 @@ struct waits {
 struct budgets {
 	u64 picked_ns[QUEUE_SLOTS];
 	u64 ticket[QUEUE_SLOTS];
+	s64 room_bytes; /* that floods may write until the next survey */
+	u64 lagged_ns; /* when a flood that lags behind another was last stopped */
 	u64 crowded_ns; /* when an overdue turn was last cut short */
 } budgets __own_cache_line;
 
@@ -79,6 +81,7 @@ struct run {
 	u64 bytes;	     /* put in the rings since started_ns */
 	u64 counted_bytes;   /* how far it has counted its CPU's growth */
 	u64 rested_bytes;    /* and how far the CPU has rested for the part past the red mark */
+	u64 pass_bytes;	     /* that were left of its pass at started_ns */
 	u64 utime, stime;    /* at the last tick */
 	u8 group;	     /* as the guard has last judged it */
 	u8 active;	     /* one of our tasks has the CPU */
@@ -119,7 +122,7 @@ struct cpu {
 	u32 urgent_looks; /* its low bit says which urgent queue is tried first */
 	u32 is_offline;
 	u32 took_overdue;
-	u32 padding[15];
+	u32 padding[13];
 } cpus[MAX_CPUS] __own_cache_line;
 
 /* A place in a domain's virtual time. */
@@ -136,10 +139,13 @@ struct task {
 	u64 spent_share_id; /* the share, its own or one above, that is over its limit, or 0 */
 	struct recent rate; /* by its CPU time */
 	u64 debt_bytes;	    /* when it last stopped, or 0 if the rings were calm */
+	u64 pass_bytes;	    /* that are left of its pass */
+	struct bursts bursts;
 	u64 turn_used_ns;
 	u64 queued_ns;
 	u64 slept_ns; /* when it last blocked, or 0 */
 	u64 ticket;
+	u64 unqueued_bytes; /* written with no pass, since its last turn began */
 	u64 stride; /* as the guard has last judged it */
 	u64 throttled_ns;    /* when it began to wait for a limit, or 0 if it has had a turn since */
 	u64 unlimited_epoch; /* of the limits, when no share above it last had one. Otherwise 0 */
@@ -208,6 +214,23 @@ static __always_inline struct cpu *cpu_at(u32 cpu)
 static __always_inline struct domain *domain_at(u32 domain)
 {
 	return &domains[bounded(domain, DOMAIN_SLOTS)];
+}
+
+static __always_inline bool has_strict_budgets(void)
+{
+	return settings.keeps_budgets || READ_ONCE(waits.has_placed_tasks);
+}
+
+/* Many CPUs can write far more between two surveys than the rings were drained. So floods also stop once they have used the room. */
+static __always_inline bool must_wait(u32 group)
+{
+	return is_held(group) ||
+	       (group == GROUP_FLOODER && READ_ONCE(budgets.room_bytes) <= 0 && READ_ONCE(host.pacing) && !has_strict_budgets());
+}
+
+static __always_inline u32 group_with_pass(u32 group, u64 pass_bytes)
+{
+	return group == GROUP_FLOODER && pass_bytes ? GROUP_IN_FLOODING_CGROUP : group;
 }
 
 /* Ahead of every queue. Nobody else can do a per-CPU kernel thread's work. */

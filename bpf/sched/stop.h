@@ -24,12 +24,19 @@
  */
 u32 callback_pins = 1;
 
+/* One turn on every CPU writes no more than a ring holds. */
+static __always_inline bool is_turn_over(const struct run *run)
+{
+	return (run->bytes * settings.cpu_count >= fullest_watch()->capacity_bytes && !settings.keeps_budgets) ||
+	       bpf_ktime_get_ns() >= run->turn_ends_ns;
+}
+
 /* For a task that has just made events. */
 static __always_inline bool must_stop(const struct run *run)
 {
 	if (run->exempt || !READ_ONCE(host.pacing))
 		return false;
-	return is_held(run->group) || (run->group == GROUP_FLOODER && bpf_ktime_get_ns() >= run->turn_ends_ns);
+	return must_wait(run->group) || (run->group == GROUP_FLOODER && is_turn_over(run));
 }
 
 /* For any task, whether it makes events or not. */
@@ -48,7 +55,10 @@ static __always_inline bool count_events(struct run *run, u32 cpu)
 	run->counted_bytes += bytes;
 	run->bytes += bytes;
 	run->has_made_events = true;
-	run->group = verdict_at(cpu)->group;
+	run->group = group_with_pass(verdict_at(cpu)->group, excess(run->pass_bytes, run->bytes));
+	/* The brake knows nothing of passes. */
+	if (run->active && run->group != verdict_at(cpu)->group && !is_held(run->group))
+		verdict_at(cpu)->calls_before_stop = CALLS_BEFORE_STOP;
 	return true;
 }
 

@@ -46,6 +46,7 @@ static int on_timer(void *map, u32 *key, struct timer_slot *slot)
 		return 0;
 	if (timer_state.busy || READ_ONCE(host.pacing))
 		update_guard(now);
+	WRITE_ONCE(budgets.room_bytes, room_bytes());
 	period_ns = busy_period_ns(time_to_run_dry_ns());
 	timer_state.firings++;
 

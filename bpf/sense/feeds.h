@@ -40,6 +40,7 @@ struct watch {
 	u32 stalls;
 	u64 nearly_full_surveys;
 	u64 consumed_bytes;
+	u64 backlog_bytes; /* in all its rings */
 	u64 drain_bytes_per_s; /* lately, and without its pauses */
 	u64 backlog_ns, backlog_drained_bytes; /* all the time that it has had one, and what it has drained in that */
 	u64 sample_bytes, sample_ns;

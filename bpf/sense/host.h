@@ -25,6 +25,7 @@ struct host {
 	u64 drain_bytes_per_s;
 	u64 hold_ns;
 	u64 red_ns;
+	u64 dry_ns; /* with every ring all but empty */
 } host SHARED(host);
 
 /* Until then nobody is blamed, and nothing that CPUs share is written. */

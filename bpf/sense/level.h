@@ -55,6 +55,8 @@ __noinline u64 survey_host(u64 now, u64 elapsed_ns)
 		host.hold_ns += elapsed_ns;
 	if (host.level == LEVEL_RED)
 		host.red_ns += elapsed_ns;
+	if (!survey.pressure)
+		host.dry_ns += elapsed_ns;
 	WRITE_ONCE(host.level, READ_ONCE(host.holds_nobody) ? LEVEL_OPEN : survey.level);
 	WRITE_ONCE(host.pressure, survey.pressure);
 	WRITE_ONCE(host.pacing, is_pacing_at(survey.pressure, host.pacing));
@@ -63,6 +65,14 @@ __noinline u64 survey_host(u64 now, u64 elapsed_ns)
 	WRITE_ONCE(host.sees_every_event, !survey.has_lag && !READ_ONCE(host.holds_nobody));
 	WRITE_ONCE(host.surveys, host.surveys + 1);
 	return survey.drained_bytes;
+}
+
+/* What the fullest feed can take, across its rings, before it is at the hold mark. */
+static __always_inline u64 room_bytes(void)
+{
+	const struct watch *fullest = fullest_watch();
+
+	return excess(fullest->capacity_bytes * fullest->marks.hold / FILL_FULL * BACKLOG_RINGS, fullest->backlog_bytes);
 }
 
 /* How long the fullest feed's consumer takes to run dry, from where pacing starts. */

@@ -7,6 +7,11 @@
 #define HEARTBEAT_TIMEOUT_NS SECOND
 /* A consumer that is busy and drains nothing has stalled after this many times the timeout. */
 #define BUSY_TIMEOUTS 5
+/*
+ * A feed counts as no emptier than if all its backlog were in this many rings, up to the hold mark. A consumer takes
+ * the oldest event first, so behind a longer backlog even a light producer would fill its own ring.
+ */
+#define BACKLOG_RINGS 4
 #define DRAIN_SAMPLE_NS (32 * MSEC)
 #define LEAST_FEEDBACK_SAMPLE_BYTES (64 * KIB)
 /* In samples. Feedback has no feedback of its own, so the estimate must outlast whole rings of it. */
@@ -135,6 +140,8 @@ __noinline u64 survey_feed(u32 slot, u64 now, u64 elapsed_ns)
 	watch->peak_fill = max(watch->peak_fill, survey.fill);
 	watch->feedback_fill = fill_of(survey.backlog_bytes / FILL_FULL * watch->feedback, watch->capacity_bytes);
 	watch->fill = fill_with_feedback(&watch->marks, survey.fill, watch->feedback_fill);
+	watch->fill = max(watch->fill, min(fill_of(survey.backlog_bytes / BACKLOG_RINGS, watch->capacity_bytes), watch->marks.hold));
+	watch->backlog_bytes = survey.backlog_bytes;
 	if (pressure_at(&watch->marks, watch->fill) >= PRESSURE_PACE)
 		watch->behind_ns = now;
 

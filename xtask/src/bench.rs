@@ -10,12 +10,11 @@ use anyhow::{Context, Result, ensure};
 
 use crate::cargo::{self, Profile, Program};
 use crate::guest::{self, Machine};
-use crate::kernel::Kernel;
 use crate::outside::EAUDIT;
 use crate::tree::Tree;
 use crate::{native, process, setup};
 
-const APPLICATIONS: &[&str] = &[
+const APPLICATION_PACKAGES: &[&str] = &[
     "7zip",
     "gunicorn",
     "nginx",
@@ -25,6 +24,7 @@ const APPLICATIONS: &[&str] = &[
     "redis-server",
     "wrk",
 ];
+pub const APPLICATIONS: crate::tree::Tools = ("applications", APPLICATION_PACKAGES);
 const RIVALS_VERSION: &str = "1.1.4";
 /// In the tree, where a guest that is killed leaves it.
 const JOURNAL: &str = "var/tmp/aegis-bench.json";
@@ -51,9 +51,6 @@ pub struct Flags {
     /// Another build of `aegis`, to run as an arm beside this one
     #[arg(long, value_name = "PROGRAM")]
     baseline: Option<PathBuf>,
-    /// How many CPUs the guest has [default: 4]
-    #[arg(long, conflicts_with = "native", value_parser = clap::value_parser!(u32).range(2..=64))]
-    cpus: Option<u32>,
     /// Flood this machine and replace its scheduler, in place of a guest's. It needs sched_ext
     #[arg(long)]
     native: bool,
@@ -134,7 +131,7 @@ fn model(arm: Arm, name: String) -> Result<Program> {
     let folder = cargo::workspace().join("target/recording");
     let (recording, model) = (folder.join("sysdig.recording"), folder.join(&name));
     if !recording.exists() {
-        crate::run_rig(Kernel::V6_18, "recording sysdig")?;
+        crate::run_rig(&Machine::default(), "recording sysdig")?;
     }
     let modified = |path: &Path| fs::metadata(path).and_then(|file| file.modified()).ok();
     if modified(&model) < modified(&recording) {
@@ -207,9 +204,7 @@ fn resume(path: &Path, setup: Setup, results: &Path) -> Result<Journal> {
 }
 
 /// Runs it, and leaves the results in `target/bench`.
-pub fn run(flags: &Flags) -> Result<()> {
-    let mut machine = Machine::default();
-    machine.cpus = flags.cpus.unwrap_or(machine.cpus);
+pub fn run(flags: &Flags, machine: Machine) -> Result<()> {
     let (plan, machine) = (plan(flags)?, (!flags.native).then_some(machine));
     if flags.native {
         native::check()?;
@@ -221,7 +216,7 @@ pub fn run(flags: &Flags) -> Result<()> {
         .filter_map(|&arm| Some(model(arm, arm.model()?)));
     let mut programs = models.collect::<Result<Vec<_>>>()?;
     let kernels = Vec::from_iter(machine.map(|machine| machine.kernel));
-    let tree = setup::guest_with(&kernels, Some(("applications", APPLICATIONS)))?;
+    let tree = setup::guest_with(&kernels, Some(APPLICATIONS))?;
     programs.extend(cargo::programs(Profile::Release)?);
     programs.extend(Some("aegis-baseline".into()).zip(flags.baseline.clone()));
     for name in plan.arms.iter().filter_map(|arm| arm.scheduler()) {

@@ -64,8 +64,11 @@ enum Task {
     /// Measure Aegis against its rivals. An interrupted run goes on when it is started again
     Bench {
         /// Run one of the smaller benchmarks instead
-        #[arg(value_parser = ["brake", "calm", "real-services", "services", "attaching", "sustained", "policies", "paper", "worst-case", "costs"], conflicts_with = "subset")]
+        #[arg(value_parser = ["brake", "calm", "real-services", "services", "attaching", "sustained", "paper", "worst-case", "costs", "workloads", "mixes"], conflicts_with = "subset")]
         name: Option<String>,
+        /// How many CPUs the guest has
+        #[arg(long, default_value_t = 4, conflicts_with = "native", value_parser = clap::value_parser!(u32).range(2..=64))]
+        cpus: u32,
         #[command(flatten)]
         flags: bench::Flags,
     },
@@ -78,11 +81,18 @@ enum Task {
         #[arg(long, value_enum, default_value_t = Kernel::V6_18)]
         kernel: Kernel,
     },
-    /// Record in the guest, and train a shipped model again
+    /// Train a shipped model again
     Train {
-        /// Whose model. eAudit's needs AEGIS_TEST_EAUDIT
-        #[arg(default_value = "sysdig", value_parser = ["sysdig", "eaudit"])]
-        collector: String,
+        /// Which. The first learns in the simulator. The others are the paper's, and record in the guest; eAudit's needs AEGIS_TEST_EAUDIT
+        #[arg(default_value = "passes", value_parser = ["passes", "sysdig", "eaudit"])]
+        model: String,
+    },
+    /// Compare or tune the policies in the simulator
+    #[command(disable_help_flag = true)]
+    Sim {
+        /// What it is to do
+        #[arg(allow_hyphen_values = true)]
+        words: Vec<String>,
     },
     /// Run a shell command in the guest, with `aegis` and `aegis-rig` on its path
     Guest {
@@ -98,13 +108,18 @@ enum Task {
 }
 
 /// Runs `aegis-rig <name> ...` in a guest, and keeps what it writes in `target/<name>`.
-fn run_rig(kernel: Kernel, words: &str) -> Result<()> {
+fn run_rig(machine: &Machine, words: &str) -> Result<()> {
     let name = words.split(' ').next().unwrap_or(words);
-    let tree = setup::guest_with(&[kernel], (name == "services").then_some(SERVERS))?;
+    let tools = match name {
+        "services" | "mixes" => Some(SERVERS),
+        "workloads" => Some(bench::APPLICATIONS),
+        _ => None,
+    };
+    let tree = setup::guest_with(&[machine.kernel], tools)?;
     let programs = cargo::programs(Profile::Release)?;
     guest::run(
         &tree,
-        &Machine::on(kernel),
+        machine,
         &programs,
         &format!("aegis-rig {words} /job/out"),
     )?;
@@ -119,6 +134,11 @@ fn run_rig(kernel: Kernel, words: &str) -> Result<()> {
     Ok(())
 }
 
+fn simulator(words: &[String]) -> Result<()> {
+    setup::host()?;
+    process::run(cargo::command(&["run", "--locked", "--package=aegis-sim", "--"]).args(words))
+}
+
 /// Emulation is slow, so only the recording is made in the guest.
 fn train(collector: &str) -> Result<()> {
     anyhow::ensure!(
@@ -126,7 +146,7 @@ fn train(collector: &str) -> Result<()> {
         "set {} to the folder of a built eAudit; see CONTRIBUTING.md",
         outside::EAUDIT.variable
     );
-    run_rig(Kernel::V6_18, &format!("recording {collector}"))?;
+    run_rig(&Machine::default(), &format!("recording {collector}"))?;
     let mut aegis = cargo::command(&["run", "--release", "--locked", "--bin=aegis", "--", "train"]);
     process::run(aegis.args([
         format!("--from=target/recording/{collector}.recording"),
@@ -152,15 +172,20 @@ fn execute(task: Task) -> Result<()> {
     match task {
         Task::Setup => setup::host(),
         Task::Package { arch } => package::make(&arch),
-        Task::Demo { kernel } => run_rig(kernel, "demo"),
-        Task::Bench {
-            name: Some(name), ..
-        } => match name.as_str() {
-            "brake" => bench_here("real-cores", false),
-            "calm" | "real-services" => bench_here(&name, true),
-            _ => run_rig(Kernel::V6_18, &name),
-        },
-        Task::Bench { flags, .. } => bench::run(&flags),
+        Task::Demo { kernel } => run_rig(&Machine::on(kernel), "demo"),
+        Task::Bench { name, cpus, flags } => {
+            let machine = Machine {
+                cpus,
+                ..Machine::default()
+            };
+            match name.as_deref() {
+                None => bench::run(&flags, machine),
+                Some("brake") => bench_here("real-cores", false),
+                Some(name @ ("calm" | "real-services")) => bench_here(name, true),
+                Some(name) => run_rig(&machine, name),
+            }
+        }
+        Task::Sim { words } => simulator(&words),
         Task::Soak { minutes, kernel } => {
             let (tree, command) = (
                 setup::guest(&[kernel])?,
@@ -173,7 +198,10 @@ fn execute(task: Task) -> Result<()> {
                 &command,
             )
         }
-        Task::Train { collector } => train(&collector),
+        Task::Train { model } if model == "passes" => {
+            simulator(&["train".into(), "models/passes.model".into()])
+        }
+        Task::Train { model } => train(&model),
         Task::Test {
             full,
             kernel,

@@ -45,6 +45,7 @@ const LONG: &[&str] = &[
     "guard::short_lived_",
     "handover::a_feed_",
     "handover::with_no_next_",
+    "learning::no_model_",
     "learning::recording_",
     "learning::without_",
     "plugin::a_daemon_that_starts_or_restarts_",
@@ -191,7 +192,7 @@ fn sessions() -> Vec<Session> {
                 "long_floods::nine_thousand_",
                 "long_floods::eight_thousand_",
                 "long_floods::a_kernel_thread_",
-                "long_floods::the_rules_",
+                "long_floods::the_learned_",
             ],
         ),
         full(usual, &["features::", "paper::", "training::"]),
@@ -256,7 +257,16 @@ fn sessions() -> Vec<Session> {
     sessions.extend(
         between.map(|kernel| full(on(kernel), &["any_kernel::", "full_memory::new_tasks_"])),
     );
-    let cycles = |kernel: Kernel| full(on(kernel), &["on_flood::two_hundred_"]);
+    // Each cycle patches the kernel's code, which QEMU does not survive for long with more busy CPUs than its host has.
+    let cycles = |kernel: Kernel| {
+        full(
+            Machine {
+                cpus: 2,
+                ..on(kernel)
+            },
+            &["on_flood::two_hundred_"],
+        )
+    };
     sessions.extend([Kernel::V6_12, Kernel::V6_18, Kernel::V7_3].map(cycles));
     for kernel in [Kernel::V6_1, Kernel::Stock] {
         sessions.extend(FIELD_CASES.map(|tests| full(on(kernel), tests)));

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use aegis_daemon::models;
 use aegis_feed::{Client, SOCKET_PATH};
 use aegis_learn::train::{Training, Verdict};
-use aegis_learn::{Model, Recording, Setting, Transition};
+use aegis_learn::{Model, Recording, Setting};
 use anyhow::{Context, Result, anyhow, ensure};
 use nix::fcntl::{Flock, FlockArg};
 
@@ -40,9 +40,17 @@ fn record(path: &Path, setting: &Setting, goal: u64, interrupt: &Interrupt) -> R
     if count as u64 >= goal {
         return Ok(());
     }
+    ensure!(
+        so_far.setting.decision() == setting.decision(),
+        "{} is of another policy or release, so nothing can be added to it; learn from it with `aegis train --from`, or delete its folder",
+        path.display()
+    );
     let file = File::options().append(true).open(path)?;
     // A recorder that was killed may have left part of a transition.
-    file.set_len((Recording::head(&so_far.setting).len() + count * Transition::BYTES) as u64)?;
+    file.set_len(
+        (Recording::head(&so_far.setting).len() + count * setting.decision().transition_bytes())
+            as u64,
+    )?;
     let recorder = Recorder::start()?;
     eprintln!(
         "Recording for {}: {count} of {goal} transitions so far. Only floods make them.",
@@ -79,17 +87,17 @@ fn learn(recording: &Path, candidate: &Path, flags: &Flags, interrupt: &Interrup
     )
 }
 
-/// The mean reward of a turn, under a collector's candidate or under the models in use.
+/// The score, under a collector's candidate or under the models in use.
 fn spell(recorder: &Recorder, candidate: Option<&str>, interrupt: &Interrupt) -> Result<f32> {
     recorder.daemon.judge(candidate)?;
     std::thread::sleep(SETTLING);
     recorder.next_batch()?;
-    let (began, mut rewards) = (Instant::now(), Vec::new());
-    while began.elapsed() < SPELL || rewards.len() < TURNS_IN_SPELL {
+    let (began, mut seen) = (Instant::now(), Vec::new());
+    while began.elapsed() < SPELL || seen.len() < TURNS_IN_SPELL {
         go_on(interrupt)?;
-        rewards.extend(recorder.next_batch()?.iter().map(Transition::reward));
+        seen.extend(recorder.next_batch()?);
     }
-    Ok(rewards.iter().sum::<f32>() / rewards.len() as f32)
+    Ok(aegis_learn::score(&seen))
 }
 
 fn judge(collector: &str, interrupt: &Interrupt) -> Result<Verdict> {
@@ -103,7 +111,7 @@ fn judge(collector: &str, interrupt: &Interrupt) -> Result<Verdict> {
             rewards[arm] = spell(&recorder, [None, Some(collector)][arm], interrupt)?;
         }
         eprintln!(
-            "round {round:2}: the current model earns {:.4} a turn, and the new one {:.4}",
+            "round {round:2}: the current model earns {:.4}, and the new one {:.4}",
             rewards[0], rewards[1]
         );
         rounds.push(rewards);
@@ -138,7 +146,7 @@ pub(super) fn train(flags: &Flags, interrupt: &Interrupt) -> Result<()> {
         false => "The current model stays",
     };
     let text = format!(
-        "{outcome}: the new one earns {new:.4} a turn against {current:.4}, give or take {:.4}.\n",
+        "{outcome}: the new one earns {new:.4} against {current:.4}, give or take {:.4}.\n",
         2.0 * error
     );
     crate::output::print(false, &(), text)?;

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use aegis_feed::bpf::MapInfo;
 use aegis_feed::{Client, SOCKET_PATH};
-use aegis_learn::{Recording, Setting, Transition};
+use aegis_learn::{Decision, Recording, Setting, Transition};
 use anyhow::{Context, Result};
 use libbpf_rs::{MapHandle, RingBuffer, RingBufferBuilder};
 
@@ -31,6 +31,11 @@ pub fn setting(daemon: &Client, collector: Option<&str>) -> Result<Setting> {
     let collector = collector.or(feed.model.as_deref()).unwrap_or(&feed.name);
     Ok(Setting::new(
         collector,
+        if status.policy.as_deref() == Some("paper") {
+            Decision::Queue
+        } else {
+            Decision::Pass
+        },
         status.queues.iter().map(|queue| queue.wait_ns).collect(),
     ))
 }

@@ -33,14 +33,12 @@ fn a_flood_loses_nothing() {
 }
 
 #[test]
-fn a_flood_loses_nothing_under_the_rules_policy() {
+fn a_flood_loses_nothing_under_the_learned_policy() {
     let collector = Collector::standin(&[]).unwrap();
     assert_control_loses(&collector, quick_flood);
-    let daemon = Daemon::with_policy("rules", &collector).unwrap();
-    assert_eq!(
-        assert_lossless(&daemon, quick_flood(&collector)).inferences,
-        0
-    );
+    let daemon = Daemon::with_policy("learned", &collector).unwrap();
+    let status = assert_lossless(&daemon, quick_flood(&collector));
+    assert_eq!(status.feeds[0].model.as_deref(), Some("sysdig"));
 }
 
 #[test]

@@ -30,8 +30,8 @@ fn flood_in(cgroup: &Cgroup, processes: u32) -> Child {
 }
 
 /// Returns once each of a flood's tasks has had its first burst.
-fn wait_until_steady(collector: &Collector) {
-    let goal = collector.counts().unwrap().events + 5000;
+fn wait_until_steady(collector: &Collector, tasks: u64) {
+    let goal = collector.counts().unwrap().events + 5000.max(500 * tasks);
     let is_steady = || Ok((collector.counts()?.events > goal).then_some(()));
     aegis_rig::wait_for("a steady flood", is_steady).unwrap();
 }
@@ -55,7 +55,7 @@ fn a_service_that_asks_for_less_than_its_share_is_not_slowed() {
     let [tenant, service] = ["pods/tenant", "pods/service"].map(Cgroup::with_own_cpu_share);
     under_each(&collector, || {
         let _flood = flood_in(&tenant, 8);
-        wait_until_steady(&collector);
+        wait_until_steady(&collector, 8);
         serve(&service);
         // A host that pauses the consumer makes a burst of any service.
         let (held, each) = (held_s("pods/service"), held_s("pods/tenant") / 8.0);
@@ -69,7 +69,7 @@ fn a_service_in_the_floods_own_cgroup_is_not_taken_for_part_of_it() {
     let (collector, cgroup) = (collector(), Cgroup::new("shared"));
     under_each(&collector, || {
         let _flood = flood_in(&cgroup, 2);
-        wait_until_steady(&collector);
+        wait_until_steady(&collector, 2);
         let service = serve(&cgroup);
         let client = aegis_feed::Client::connect(aegis_feed::SOCKET_PATH).unwrap();
         let named = client.activity().unwrap().producers;
@@ -85,7 +85,7 @@ fn tenants_that_flood_share_by_weight_however_many_cgroups_and_processes_they_ha
     let parts = Vec::from_iter((0..8).map(|number| Cgroup::new(&format!("many/{number}"))));
     under_each(&collector, || {
         let _floods = Vec::from_iter(parts.iter().map(|part| flood_in(part, 6)));
-        wait_until_steady(&collector);
+        wait_until_steady(&collector, 48);
         for (weight, due) in [(100, 0.5), (25, 0.2)] {
             one.set("cpu.weight", weight);
             let flood = Flood::of_processes(1, OPENS).start_from(one.command("aegis-rig"));

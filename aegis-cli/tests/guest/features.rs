@@ -4,7 +4,7 @@ use std::os::fd::AsRawFd;
 use std::process::Command;
 
 use aegis_feed::Process;
-use aegis_learn::features::NAMES;
+use aegis_learn::Decision;
 use aegis_rig::{Child, Collector, Daemon, Flood, wait_for};
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 use serde_json::Value;
@@ -34,7 +34,14 @@ fn assert_reaches(daemon: &Daemon, pid: u32, wanted: &[(&str, std::ops::RangeInc
     let mut features = Value::Null;
     let reached = wait_for("the features", || {
         features = record_of(daemon, pid)["learner"]["transition"]["after"]["of"].take();
-        let of = |name| features[NAMES.iter().position(|&it| it == name).unwrap()].as_u64();
+        let of = |name| {
+            features[Decision::Queue
+                .features()
+                .iter()
+                .position(|&it| it == name)
+                .unwrap()]
+            .as_u64()
+        };
         Ok(wanted
             .iter()
             .all(|(name, range)| of(*name).is_some_and(|it| range.contains(&it)))

@@ -16,10 +16,9 @@ fn many_threads_lose_nothing() {
         return assert!(status.brake.waits > 0);
     }
     assert!(
-        status.queues.iter().any(|queue| queue.turns > 0) && status.inferences_saved > 0,
+        status.queues.iter().any(|queue| queue.turns > 0) && status.inferences == 0,
         "{status:#?}"
     );
-    assert_eq!(status.feeds[0].model.as_deref(), Some("sysdig"));
 }
 
 #[test]

@@ -146,11 +146,11 @@ fn eight_thousand_threads_on_two_cpus_eject_nothing_and_leave_the_others_alone()
 }
 
 #[test]
-fn the_rules_policy_loses_nothing_either() {
+fn the_learned_policy_loses_nothing_either() {
     let collector = Collector::sinsp().unwrap();
     for load in [many_processes, sudden_bursts, many_threads] {
         assert_control_loses(&collector, load);
-        let daemon = aegis_rig::Daemon::with_policy("rules", &collector).unwrap();
+        let daemon = aegis_rig::Daemon::with_policy("learned", &collector).unwrap();
         assert_lossless(&daemon, load(&collector));
     }
 }

@@ -5,7 +5,7 @@ use std::process::Command;
 
 use aegis_daemon::{models, switch};
 use aegis_feed::{Client, SOCKET_PATH};
-use aegis_rig::policies::{STORED_MODEL, constant};
+use aegis_rig::models::{STORED_MODEL, constant};
 use aegis_rig::{Collector, Daemon};
 
 use crate::common::*;
@@ -74,7 +74,7 @@ fn a_model_that_was_stored_without_capabilities_is_not_used() {
         path
     });
     let model_in_use = || {
-        let daemon = Daemon::beside(&collector).unwrap();
+        let daemon = Daemon::with_policy("learned", &collector).unwrap();
         let name = daemon.status().unwrap().feeds.remove(0).model.unwrap();
         (name, daemon.stop().unwrap().contains("CAP_SYS_ADMIN"))
     };
@@ -99,7 +99,7 @@ fn a_switch_and_a_model_from_before_the_marks_still_count() {
 
     let collector = Collector::standin(&[]).unwrap();
     let start = || {
-        let mut daemon = aegis_rig::Child::spawn(&mut aegis(&["run"])).unwrap();
+        let mut daemon = aegis_rig::Child::spawn(&mut aegis(&["run", "--policy=learned"])).unwrap();
         daemon.wait_for_output("not yet protecting").unwrap();
         let has_feed = |status: &aegis_feed::status::Status| !status.feeds.is_empty();
         let status = aegis_rig::status_when("the feed", has_feed).unwrap();

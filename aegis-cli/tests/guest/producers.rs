@@ -34,7 +34,7 @@ fn a_thousand_events_to_a_call_lose_nothing() {
     let collector =
         Collector::standin(&["--events-in-call=1024", "--event-bytes=120", "--event-us=2"])
             .unwrap();
-    assert_protected(&collector, 1, |collector| {
+    assert_protected_by(Daemon::beside, &collector, 1, |collector| {
         Trial::of(collector, &Flood::of_processes(8, 100)).unwrap()
     });
 }

@@ -36,13 +36,13 @@ fn a_change_of_config_in_a_flood_loses_nothing_and_raises_no_alert() {
             .contains("the brake protects alone")
     );
 
-    fs::write(path, "policy = 'rules'\nqueues = 9").unwrap();
+    fs::write(path, "policy = 'learned'\nqueues = 9").unwrap();
     assert!(complaint(&["reload"]).contains(":2: `queues`"));
-    assert_eq!(daemon.status().unwrap().policy.unwrap(), "learned");
+    assert_eq!(daemon.status().unwrap().policy.unwrap(), "rules");
 
-    fs::write(path, "policy = 'rules'\nmetrics = '0.0.0.0:9464'").unwrap();
+    fs::write(path, "policy = 'learned'\nmetrics = '0.0.0.0:9464'").unwrap();
     daemon.child.signal(Signal::SIGHUP).unwrap();
-    let is_new = |status: &aegis_feed::status::Status| status.policy.as_deref() == Some("rules");
+    let is_new = |status: &aegis_feed::status::Status| status.policy.as_deref() == Some("learned");
     daemon.status_when("the new policy", is_new).unwrap();
     daemon.status_when("its scheduler", is_scheduling).unwrap();
 

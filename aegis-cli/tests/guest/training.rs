@@ -4,7 +4,7 @@ use std::fs;
 
 use aegis_daemon::models::candidate_path;
 use aegis_learn::{Model, Recording};
-use aegis_rig::policies::{STORED_MODEL, constant, with_model};
+use aegis_rig::models::{STORED_MODEL, constant, with_model};
 use aegis_rig::{Child, Collector, Daemon, Flood, Trial};
 use nix::sys::signal::Signal;
 
@@ -28,7 +28,7 @@ fn interrupted_at(text: &str, mut trainer: Child) -> String {
 fn training_resumes_after_each_interrupt_and_loses_no_event() {
     let collector = Collector::standin(&[]).unwrap();
     assert_control_loses(&collector, quick_flood);
-    let daemon = Daemon::beside(&collector).unwrap();
+    let daemon = Daemon::with_policy("learned", &collector).unwrap();
     let (trial, flood) = (
         Trial::begin(&collector).unwrap(),
         Flood::endless(8).start().unwrap(),
@@ -67,7 +67,10 @@ fn a_model_is_installed_only_if_it_beats_the_current_one() {
     let mut idle = constant(0);
     idle.origin.epochs = 1;
     with_model(&idle, || {
-        let (_daemon, _flood) = (Daemon::beside(&collector)?, Flood::endless(8).start()?);
+        let (_daemon, _flood) = (
+            Daemon::with_policy("paper", &collector)?,
+            Flood::endless(8).start()?,
+        );
         for (candidate, outcome) in [
             (&shipped, "The new model is better"),
             (&idle, "The current model stays"),

@@ -159,7 +159,7 @@ impl Default for Config {
             scheduler: Scheduling::OnFlood,
             detach_after: Duration::from_secs(60),
             metrics: None,
-            policy: Policy::Learned,
+            policy: Policy::Rules,
             built_in_models: Vec::new(),
             delta: true,
             discover: true,

@@ -16,7 +16,7 @@ const FILE: Kind = Kind {
 impl Training<'_> {
     /// The bytes of a file for [`Self::resume`].
     pub fn checkpoint(&self) -> Vec<u8> {
-        let mut bytes = FILE.head(&self.origin);
+        let mut bytes = FILE.head(FILE.version, &self.origin);
         bytes.extend(self.dqn.parameters().into_iter().flat_map(f32::to_le_bytes));
         bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
         bytes

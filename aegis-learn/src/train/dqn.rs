@@ -8,10 +8,10 @@ use dfdx::optim::{Adam, AdamConfig};
 use dfdx::prelude::*;
 
 use crate::features::{self, COUNT, Features};
-use crate::{ACTIONS, HIDDEN, Transition};
+use crate::network::best;
+use crate::{ACTIONS, Decision, HIDDEN, Transition};
 
 pub const BATCH: usize = 128;
-const DISCOUNT: f32 = 0.9;
 const SOFT_UPDATE: f64 = 0.005;
 const LEARNING_RATE: f64 = 1e-4;
 /// The float network takes each feature as its distance from this, in units of this.
@@ -27,6 +27,8 @@ type Layers = (
 pub struct Dqn {
     /// The features that it is shown. The others are always 0, and have no weight.
     pub seen: Range<usize>,
+    /// How many of the outputs are in use.
+    pub actions: usize,
     device: Cpu,
     online: Layers,
     target: Layers,
@@ -34,7 +36,7 @@ pub struct Dqn {
 }
 
 impl Dqn {
-    pub fn new(seed: u64) -> Self {
+    pub fn new(seed: u64, decision: Decision) -> Self {
         let device = Cpu::seed_from_u64(seed);
         let mut online = device.build_module::<Shape, f32>();
         // Random output weights would have to cancel each other, more finely than INT4 can.
@@ -48,7 +50,8 @@ impl Dqn {
             },
         );
         Self {
-            seen: 0..COUNT,
+            seen: decision.seen(),
+            actions: decision.actions(),
             device,
             target: online.clone(),
             online,
@@ -66,6 +69,10 @@ impl Dqn {
         })
     }
 
+    fn repeating_last<T: Copy>(&self, outputs: [T; ACTIONS]) -> [T; ACTIONS] {
+        from_fn(|at| outputs[at.min(self.actions - 1)])
+    }
+
     fn centred(&self, state: Features) -> [f32; COUNT] {
         self.only_seen(state.map(|value| f32::from(value) / MIDDLE - 1.0))
     }
@@ -74,14 +81,14 @@ impl Dqn {
     pub fn step(&mut self, batch: &[Transition; BATCH]) -> f32 {
         let before: Tensor<Rank2<BATCH, COUNT>, f32, Cpu> =
             self.device.tensor(batch.map(|it| self.centred(it.before)));
-        let after: Tensor<Rank2<BATCH, COUNT>, f32, Cpu> =
-            self.device.tensor(batch.map(|it| self.centred(it.after)));
         let actions: Tensor<Rank1<BATCH>, usize, Cpu> =
             self.device.tensor(batch.map(|it| usize::from(it.action)));
-        let rewards: Tensor<Rank1<BATCH>, f32, Cpu> =
-            self.device.tensor(batch.map(|it| it.reward()));
+        let next = self.values(&batch.map(|it| it.after));
+        let goal =
+            |at: usize| next[at][best(&next[at])] * batch[at].discount() + batch[at].reward();
+        let goals: Tensor<Rank1<BATCH>, f32, Cpu> =
+            self.device.tensor(from_fn::<_, BATCH, _>(goal));
 
-        let goals = self.target.forward(after).max::<Rank1<BATCH>, _>() * DISCOUNT + rewards;
         let values = self
             .online
             .forward(before.traced(self.online.alloc_grads()))
@@ -102,7 +109,13 @@ impl Dqn {
         let inputs = self
             .device
             .tensor_from_vec(inputs, (states.len(), Const::<COUNT>));
-        self.target.forward(inputs).as_vec().as_chunks().0.to_vec()
+        let values = self.target.forward(inputs).as_vec();
+        values
+            .as_chunks()
+            .0
+            .iter()
+            .map(|&it| self.repeating_last(it))
+            .collect()
     }
 
     /// Every parameter of both networks.
@@ -143,6 +156,6 @@ impl Dqn {
     }
 
     pub fn output_weights(&self) -> [[f32; HIDDEN]; ACTIONS] {
-        self.target.2.weight.array()
+        self.repeating_last(self.target.2.weight.array())
     }
 }

@@ -108,7 +108,7 @@ impl<'a> Training<'a> {
             fitted,
             held_out: sample_states(&held_out),
             replay: Replay::default(),
-            dqn: Dqn::new(seed),
+            dqn: Dqn::new(seed, recording.setting.decision()),
             rng: ChaCha8Rng::seed_from_u64(seed),
         })
     }
@@ -138,7 +138,10 @@ impl Iterator for Training<'_> {
 
     fn next(&mut self) -> Option<Epoch> {
         self.refill_memory();
-        let losses = (0..STEPS_IN_EPOCH).map(|_| self.dqn.step(&self.replay.sample(&mut self.rng)));
+        let losses = (0..STEPS_IN_EPOCH).map(|_| {
+            self.dqn
+                .step(&self.replay.sample(self.dqn.actions, &mut self.rng))
+        });
         let loss = losses.sum::<f32>() / STEPS_IN_EPOCH as f32;
 
         let network = quantise::quantise(

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use rand::Rng;
 
 use super::dqn::BATCH;
-use crate::{ACTIONS, Transition};
+use crate::Transition;
 
 pub const CAPACITY: usize = 200_000;
 /// An action that so many draws do not find is too rare to dwell on.
@@ -24,11 +24,11 @@ impl Replay {
 
     /// With about as many of each action: a task in a slow queue has few turns, so that action
     /// would be learned last and worst. The memory must not be empty.
-    pub fn sample(&self, rng: &mut impl Rng) -> [Transition; BATCH] {
+    pub fn sample(&self, actions: usize, rng: &mut impl Rng) -> [Transition; BATCH] {
         let mut draw = || self.0[rng.gen_range(0..self.0.len() as u32) as usize];
         std::array::from_fn(|at| {
             let mut draws = std::iter::repeat_with(&mut draw).take(MOST_DRAWS);
-            let found = draws.find(|it| usize::from(it.action) == at % ACTIONS);
+            let found = draws.find(|it| usize::from(it.action) == at % actions);
             found.unwrap_or_else(&mut draw)
         })
     }
@@ -37,6 +37,7 @@ impl Replay {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::Outcome;
     use rand::SeedableRng;
 
     fn transition(action: u8, was_held: bool) -> Transition {
@@ -44,7 +45,7 @@ mod tests {
             before: [0; 11],
             after: [0; 11],
             action,
-            was_held,
+            outcome: Outcome::Turn { was_held },
         }
     }
 
@@ -52,7 +53,7 @@ mod tests {
     fn a_rare_action_has_its_share_of_a_batch_and_a_missing_one_is_done_without() {
         let mut replay = Replay::default();
         (0..1000).for_each(|at| replay.push(transition(if at < 30 { 3 } else { 0 }, false)));
-        let batch = replay.sample(&mut rand_chacha::ChaCha8Rng::seed_from_u64(1));
+        let batch = replay.sample(4, &mut rand_chacha::ChaCha8Rng::seed_from_u64(1));
         let rare = batch.iter().filter(|it| it.action == 3).count();
         assert!((BATCH / 6..BATCH / 3).contains(&rare), "{rare}");
     }
@@ -66,7 +67,11 @@ mod tests {
         assert_eq!(
             (
                 replay.0.len(),
-                replay.0.iter().filter(|it| it.was_held).count()
+                replay
+                    .0
+                    .iter()
+                    .filter(|it| it.outcome == Outcome::Turn { was_held: true })
+                    .count()
             ),
             (CAPACITY, 1)
         );

@@ -3,7 +3,7 @@
 /// Over rounds in which each model had a spell.
 #[derive(Clone, Copy, Debug)]
 pub struct Verdict {
-    /// The mean reward of a turn under the model in use.
+    /// The mean reward under the model in use.
     pub current: f32,
     /// And under the candidate.
     pub candidate: f32,

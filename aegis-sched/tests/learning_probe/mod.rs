@@ -34,7 +34,7 @@ impl Probe {
     }
 
     pub fn set_network(&mut self, network: &aegis_learn::Network) {
-        let bytes = network.for_kernel();
+        let bytes = network.for_kernel(aegis_learn::Decision::Queue);
         assert_eq!(bytes.len(), size_of::<types::network>());
         // SAFETY: there are as many bytes as the struct has, and it is all integers.
         self.data().network = unsafe { bytes.as_ptr().cast::<types::network>().read_unaligned() };

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "../queues.h"
-#include "learned.h"
+#include "learned_pass.h"
 #include "rules.h"
 
 /* The daemon writes a queue's number here by pidfd, onto the leader of a load that measures that queue. */
@@ -63,25 +63,52 @@ static __always_inline bool is_primary_full(struct task_struct *p)
 		       settings.cpus_in_domain[bounded(domain, MAX_DOMAINS)];
 }
 
+/* For a task that floods, at a boundary. */
+static __noinline void offer_pass(struct task_struct *p, struct task *task, u64 now)
+{
+	u64 *credit = credit_of(p);
+	bool passes;
+
+	/* Passes must not keep one flood behind another. So one that lags gets them, and meanwhile no other. */
+	if (task->lag)
+		WRITE_ONCE(budgets.lagged_ns, now);
+	else if (excess(now, READ_ONCE(budgets.lagged_ns)) < LAG_MEMORY_NS)
+		return;
+	if (!credit || *credit < pass_size_bytes())
+		return;
+	passes = rules_pass(task->bursts.demand_bytes_per_s, READ_ONCE(host.drain_bytes_per_s),
+			    *credit >= most_credit_bytes() / 2);
+	if (task->lag)
+		passes = true;
+	else if (learner_of(task))
+		passes = learned_pass(task, *credit, passes, now);
+	if (passes)
+		grant_pass(task, credit);
+}
+
 static __always_inline u32 choose_queue(struct task_struct *p, struct task *task, const struct run *run,
 					u64 now)
 {
 	struct learner *learner = learner_of(task);
-	u32 group = task->group, queue;
+	u32 group, queue;
 	bool holds;
 
 	if (task->may_be_throttled && task->spent_share_id)
 		return QUEUE_THROTTLED;
 	if (!run->at_boundary || run->exempt)
 		return prompt_queue(p, task);
-	holds = run->has_made_events && is_held(group);
+	if (task->group == GROUP_FLOODER && READ_ONCE(host.pacing) && !has_strict_budgets())
+		offer_pass(p, task, now);
+	group = task->group;
+	holds = run->has_made_events && must_wait(group);
 	if (is_placed(p, task))
 		queue = min(task->placement, settings.queue_count);
 	/* A flood with many tasks spends every queue's budget, and one with few could not keep up in a slow one. */
 	else if (task->lag && group == GROUP_FLOODER && READ_ONCE(host.pacing) && !settings.paces_every_task)
 		queue = task->lag == LAG_A_BURST ? QUEUE_PRIMARY : QUEUE_PRIMARY + 1;
 	/* The network is asked only about a task that is paced, so that no model can slow any other. */
-	else if (learner && (settings.paces_every_task || (group == GROUP_FLOODER && READ_ONCE(host.pacing))))
+	else if (learner && (settings.paces_every_task ||
+			     (group == GROUP_FLOODER && READ_ONCE(host.pacing) && !model_decides_passes())))
 		queue = learned_queue(learner, task, holds, now);
 	else
 		queue = queue_by_rules(task);

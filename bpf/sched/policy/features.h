@@ -1,7 +1,8 @@
-/* The paper's eleven features: what is kept of a task, and how it is scaled to 0..128. Pure. */
+/* The networks' eleven features: what is kept of a task, and how it is scaled to 0..128. Pure. */
 #pragma once
 
 #include "../../sense/marks.h"
+#include "bursts.h"
 #include "network_shape.h"
 
 /* The runtime that is one step of its feature. */
@@ -19,6 +20,11 @@ enum feature {
 	NR_DROP,
 	LATENCY,
 	AVAILABILITY,
+	/* A model that decides on passes has these in place of four of the paper's. */
+	USUAL_BURST = NR_STOP,
+	DEMAND = NR_IDLE,
+	PAUSE = PRIO,
+	CREDIT = NR_DROP,
 };
 _Static_assert(AVAILABILITY + 1 == FEATURES, "the network takes every feature");
 
@@ -70,11 +76,6 @@ __noinline int log_scaled(u64 value)
 		steps += is_above * shift * 8;
 	}
 	return steps + value - 8;
-}
-
-static __always_inline u64 running_mean(u64 mean, u64 value)
-{
-	return (3 * mean + value) / 4;
 }
 
 static __always_inline void mark(struct pace *pace, u64 clock_ns)
@@ -130,12 +131,33 @@ __noinline int measure(struct behaviour *task, const struct provenance *rings, u
 	return 0;
 }
 
+/* Times in features and outcomes are on a log scale, from this to a second. */
+#define TIME_STEP_NS (16 * USEC)
+
+static __always_inline u8 scaled_time(u64 time_ns)
+{
+	return log_scaled(time_ns / TIME_STEP_NS);
+}
+
+/* Turns the paper's features into those for a pass. Sizes are relative to that of a pass, which is in the middle of the scale. */
+static __always_inline void measure_bursts(const struct bursts *bursts, u64 drain_bytes_per_s, u64 credit_part,
+					   u64 pass_bytes, struct features *features)
+{
+	u64 unit_bytes = max(pass_bytes, 1);
+
+	features->of[USUAL_BURST] = log_scaled(256 * bursts->usual_bytes / unit_bytes);
+	features->of[DEMAND] = log_scaled(256 * bursts->demand_bytes_per_s / max(drain_bytes_per_s, 1));
+	features->of[PAUSE] = scaled_time(bursts->pause_ns);
+	features->of[CREDIT] = min(credit_part, FEATURE_MAX);
+}
+
 /* What the network was last asked about. */
 struct likeness {
 	u64 sleeps_per_s;
 	u64 bytes_per_s;
 	u32 availability;
 	u32 model;
+	u64 demand; /* for a pass, in half doublings */
 };
 
 struct transition {
@@ -144,11 +166,32 @@ struct transition {
 	u8 was_held;
 };
 
+/* From one decision on a pass to the next. The times are scaled. */
+struct pass_transition {
+	struct features before, after;
+	u8 action;
+	u8 elapsed;
+	u8 delay; /* that the task has waited for a CPU */
+	u8 work;  /* that it has given the consumer */
+	u8 red;	  /* that the host has been at the red mark */
+	u8 dry;	  /* that the consumer has had nothing to do */
+};
+
+/* Totals, from which that is taken. */
+struct outcome {
+	u64 decided_ns; /* or 0, before the first decision */
+	u64 red_ns, dry_ns; /* the host's, then */
+	u64 delay_ns, bytes; /* the task's, since */
+};
+
 /* All that the learned policies keep of a task. */
 struct learner {
 	struct behaviour behaviour;
 	struct likeness asked;
 	struct transition transition;
+	struct pass_transition pass;
+	struct outcome outcome;
+	bool has_decided; /* on a pass, for the run that has just ended */
 	u8 answer;     /* the network's, when it was asked */
 	bool is_open;  /* the transition waits for the end of the next turn */
 	bool has_queue; /* for the run that has just ended */
@@ -165,5 +208,6 @@ static __always_inline bool is_alike(const struct likeness *before, const struct
 {
 	return is_near(before->sleeps_per_s, now->sleeps_per_s) &&
 	       is_near(before->bytes_per_s, now->bytes_per_s) &&
-	       before->availability / 8 == now->availability / 8 && before->model == now->model;
+	       before->availability / 8 == now->availability / 8 && before->model == now->model &&
+	       before->demand == now->demand;
 }

@@ -58,17 +58,28 @@ static __always_inline void follow_start(struct task *task, const struct run *la
 	if (!learner)
 		return;
 	learner->has_queue = false;
+	learner->has_decided = false;
 	learner->behaviour.idle_ns = excess(now, last->started_ns);
 	if (task->slept_ns)
 		mark(&learner->behaviour.waits, now);
 }
 
-static __always_inline void follow_run(struct task *task, u64 ran_ns)
+static __always_inline void follow_wait(struct task *task, u64 waited_ns)
 {
 	struct learner *learner = learner_of(task);
 
 	if (learner)
-		learner->behaviour.runtime_ns += ran_ns;
+		learner->outcome.delay_ns += waited_ns;
+}
+
+static __always_inline void follow_run(struct task *task, u64 ran_ns, u64 bytes)
+{
+	struct learner *learner = learner_of(task);
+
+	if (!learner)
+		return;
+	learner->behaviour.runtime_ns += ran_ns;
+	learner->outcome.bytes += bytes;
 }
 
 static __always_inline void follow_stop(struct task *task, bool sleeps)
@@ -87,21 +98,34 @@ static __always_inline const struct network *network_at(u32 model)
 	return map ? bpf_map_lookup_elem(map, &zero) : NULL;
 }
 
-/* Puts the network's action for the open transition's features in `answer`. */
-__noinline int infer(struct learner *learner, u64 task_bytes_per_s)
+static __always_inline u32 fullest_model(void)
 {
-	u32 model = learning.model_of_feed[bounded(READ_ONCE(host.fullest_feed), MAX_FEEDS)];
+	return learning.model_of_feed[bounded(READ_ONCE(host.fullest_feed), MAX_FEEDS)];
+}
+
+static __always_inline bool model_decides_passes(void)
+{
+	const struct network *network = network_at(fullest_model());
+
+	return network && network->decides_passes;
+}
+
+/* Puts the network's action for these features in `answer`. */
+__noinline int infer(struct learner *learner, const struct features *features, u64 task_bytes_per_s, u64 demand)
+{
+	u32 model = fullest_model();
 	struct cpu *cpu = cpu_at(bpf_get_smp_processor_id());
 	struct likeness likeness;
 	struct scores scores;
 
-	if (!learner)
+	if (!learner || !features)
 		return 0;
 	likeness = (struct likeness){
 		.sleeps_per_s = per_second(&learner->behaviour.sleeps, learner->behaviour.runtime_ns),
 		.bytes_per_s = task_bytes_per_s,
-		.availability = learner->transition.before.of[AVAILABILITY],
+		.availability = features->of[AVAILABILITY],
 		.model = READ_ONCE(learning.models_epoch) * MAX_MODELS + model,
+		.demand = demand,
 	};
 	if (settings.has_delta && is_alike(&learner->asked, &likeness)) {
 		cpu->inferences_saved++;
@@ -109,7 +133,7 @@ __noinline int infer(struct learner *learner, u64 task_bytes_per_s)
 	}
 	cpu->inferences++;
 	learner->asked = likeness;
-	learner->answer = evaluate(network_at(model), &learner->transition.before, &scores);
+	learner->answer = evaluate(network_at(model), features, &scores);
 	return 0;
 }
 
@@ -129,17 +153,24 @@ static __always_inline u32 explore(u32 action, u64 now)
 	return phase % 4 == 3 ? phase / 4 : QUEUE_PRIMARY;
 }
 
-/* For a task that has been stopped at a boundary. One that the guard holds gets no action. */
-__noinline int end_turn(struct learner *learner, u64 task_bytes_per_s, bool is_held, u64 now)
+static __always_inline struct provenance provenance_of(u64 task_bytes_per_s, bool is_held)
 {
 	struct watch *fullest = fullest_watch();
-	struct provenance rings = {
+
+	return (struct provenance){
 		.task_bytes_per_s = task_bytes_per_s,
 		.drain_bytes_per_s = READ_ONCE(host.drain_bytes_per_s),
 		.backlog_bytes = fullest->capacity_bytes / FILL_FULL * fullest->fill,
 		.pressure = READ_ONCE(host.pressure),
 		.is_held = is_held,
 	};
+}
+
+/* For a task that has been stopped at a boundary. One that the guard holds gets no action. Only `paper` trains on these. */
+__noinline int end_turn(struct learner *learner, u64 task_bytes_per_s, bool is_held, u64 now)
+{
+	struct provenance rings = provenance_of(task_bytes_per_s, is_held);
+	bool explores = settings.paces_every_task && READ_ONCE(learning.explores);
 	struct transition *transition;
 
 	if (!learner)
@@ -147,15 +178,15 @@ __noinline int end_turn(struct learner *learner, u64 task_bytes_per_s, bool is_h
 	transition = &learner->transition;
 	measure(&learner->behaviour, &rings, now, settings.turn_ns, &transition->after);
 	transition->was_held = is_held;
-	if (learner->is_open && READ_ONCE(learning.is_recording))
+	if (learner->is_open && settings.paces_every_task && READ_ONCE(learning.is_recording))
 		bpf_ringbuf_output(&transitions, transition, sizeof(*transition), BPF_RB_NO_WAKEUP);
 
 	learner->is_open = !is_held;
 	if (is_held)
 		return 0;
 	transition->before = transition->after;
-	infer(learner, task_bytes_per_s);
-	transition->action = READ_ONCE(learning.explores) ? explore(learner->answer, now) : learner->answer;
+	infer(learner, &transition->before, task_bytes_per_s, 0);
+	transition->action = explores ? explore(learner->answer, now) : learner->answer;
 	learner->behaviour.action = transition->action;
 	return 0;
 }

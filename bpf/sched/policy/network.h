@@ -22,6 +22,7 @@ struct neurons {
 struct network {
 	struct neurons groups[HIDDEN / LANES];
 	s64 output_biases[ACTIONS];
+	u64 decides_passes; /* and not queues */
 };
 
 struct scores {

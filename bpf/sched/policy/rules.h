@@ -1,5 +1,5 @@
 /*
- * The `rules` policy: a queue from a task's event rate and the fullest ring. Pure.
+ * The `rules` policy: a pass from a task's demand, and a queue from its event rate and the fullest ring. Pure.
  *
  * A task that makes `rate` bytes in a second on a CPU would just keep the consumer busy with
  * drain / rate of a CPU. It is allowed four times that where pacing starts, falling with the square
@@ -15,6 +15,24 @@
 
 /* Shares of a CPU are in these units. */
 #define WHOLE_CPU 1024ULL
+
+/* `cargo xtask sim tune` searches for these. */
+const volatile struct tuning {
+	u32 pass_demand_percent; /* of the drain */
+	u32 spare_demand_percent; /* the same, while its cgroup has most of its credit */
+	u32 gain;
+} tuning = { 25, 100, 4 };
+
+/*
+ * A task passes if it would take a small part of the drain, were it never slowed. The length of its burst adds nothing
+ * to that. A service that has fallen behind asks for more, and may have the credit that nobody else uses.
+ */
+static __always_inline bool rules_pass(u64 demand_bytes_per_s, u64 drain_bytes_per_s, bool has_spare_credit)
+{
+	u64 percent = has_spare_credit ? tuning.spare_demand_percent : tuning.pass_demand_percent;
+
+	return demand_bytes_per_s < drain_bytes_per_s * percent / 100;
+}
 
 struct rules_input {
 	u64 task_bytes_per_s;
@@ -40,7 +58,7 @@ __noinline int rules_queue(const struct rules_input *in)
 		return QUEUE_PRIMARY;
 
 	room = min(excess(PRESSURE_HOLD, in->pressure), band);
-	allowed = 4 * allowed * room * room / (band * band);
+	allowed = tuning.gain * allowed * room * room / (band * band);
 	for (u32 queue = 1; queue < BACKBONE_QUEUES && queue < in->queue_count; queue++)
 		if (WHOLE_CPU * in->turn_ns <= allowed * in->wait_ns[queue])
 			return queue;

@@ -33,19 +33,19 @@ pub enum Arm {
     Rusty,
     /// Aegis with the `paper` policy, calibrated
     Paper,
-    /// Aegis with the `rules` policy, always attached
-    Rules,
+    /// Aegis with the `learned` policy, always attached
+    Learned,
     /// Aegis with no scheduler
     Brake,
     /// Aegis with its scheduler always attached
     Always,
     /// Aegis as it ships
-    Learned,
+    Rules,
     /// Another build of Aegis, which --baseline names
     Baseline,
     /// Aegis as it ships, while the kernel times each BPF program, which slows them all
     Profiled,
-    /// Always attached, with one non-primary queue, in place of three
+    /// As `learned`, with one non-primary queue, in place of three
     OneQueue,
     /// With two
     TwoQueues,
@@ -81,7 +81,7 @@ impl Arm {
     fn place(self) -> u8 {
         match self {
             Self::Default => 1,
-            Self::Learned | Self::Baseline => 2,
+            Self::Rules | Self::Baseline => 2,
             _ if self.is_rival() => 0,
             _ => 3,
         }
@@ -238,7 +238,7 @@ impl Plan {
         use Load::{Call, Find, Openssl, Pipe, Socket, WakeUp};
         Self {
             rounds: 3,
-            arms: vec![Arm::Default, Arm::OwnCpu, Arm::Learned, Arm::Profiled],
+            arms: vec![Arm::Default, Arm::OwnCpu, Arm::Rules, Arm::Profiled],
             loads: vec![Find, Openssl, Call, Pipe, Socket, WakeUp],
             collectors: vec![Collector::Sinsp],
             has_worst_case: false,
@@ -260,7 +260,7 @@ impl Plan {
 
     /// With the baseline too, and the arm that it is to be compared with.
     pub fn with_baseline(mut self) -> Self {
-        self.arms.extend([Arm::Learned, Arm::Baseline]);
+        self.arms.extend([Arm::Rules, Arm::Baseline]);
         self.arms = in_order(&self.arms, &[]);
         self
     }

@@ -17,7 +17,7 @@ fn cell(spread: Option<Spread>, decimals: usize) -> String {
 fn write_targets(out: &mut String, targets: &[Target]) -> fmt::Result {
     writeln!(
         out,
-        "\n| Target | At most | `learned` | Met |\n|---|---|---|---|"
+        "\n| Target | At most | `rules` | Met |\n|---|---|---|---|"
     )?;
     for target in targets {
         let verdict = match target {

@@ -24,14 +24,14 @@ pub struct Target {
 type Found = Option<(Spread, bool)>;
 
 fn over_default(race: &Race<'_>) -> Found {
-    let ours = race.entries.get(&Arm::Learned)?;
+    let ours = race.entries.get(&Arm::Rules)?;
     Some((ours.over_default?, ours.is_lossless()))
 }
 
 /// The limit is the time for the same events, at the best rate that the consumer showed in any arm
 /// of the round, while it was on a CPU.
 fn over_limit(race: &Race<'_>) -> Found {
-    let ours = race.entries.get(&Arm::Learned)?;
+    let ours = race.entries.get(&Arm::Rules)?;
     let ratio = |(round, sample): (&usize, &&Sample)| {
         let all = race.entries.values().filter_map(|it| it.samples.get(round));
         let rates = all.map(|it| (it.events - it.drops) as f64 / it.consumer_s);
@@ -44,7 +44,7 @@ fn over_limit(race: &Race<'_>) -> Found {
 }
 
 fn over_best_rival(race: &Race<'_>) -> Found {
-    let ours = race.entries.get(&Arm::Learned)?;
+    let ours = race.entries.get(&Arm::Rules)?;
     let ranked =
         (race.entries.iter()).filter(|(arm, entry)| arm.is_rival() && entry.rank.is_some());
     let (_, best) = ranked.min_by_key(|(_, entry)| entry.rank)?;
@@ -70,7 +70,7 @@ fn means(entries: &[(&Entry<'_>, BTreeMap<usize, f64>)], mean: impl Fn(&[f64]) -
 fn calm_loads(applications: &[&Race<'_>]) -> Found {
     let calm = applications.iter().filter_map(|race| {
         let (ours, default) = (
-            race.entries.get(&Arm::Learned)?,
+            race.entries.get(&Arm::Rules)?,
             race.entries.get(&Arm::Default)?,
         );
         default.is_lossless().then(|| (ours, ours.over(default)))

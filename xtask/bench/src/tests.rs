@@ -56,7 +56,7 @@ fn a_spread_is_the_median_and_the_range() {
 
 #[test]
 fn an_arm_that_drops_one_event_is_neither_ranked_nor_the_rival_to_beat() {
-    let arms = [Arm::Nice, Arm::Fifo, Arm::Learned];
+    let arms = [Arm::Nice, Arm::Fifo, Arm::Rules];
     let journal = run(&arms, &[Load::Find], |leg, _| match leg.arm {
         Arm::Default => (1.0, 900),
         Arm::Nice => (2.0, (leg.round == 2).into()),
@@ -67,7 +67,7 @@ fn an_arm_that_drops_one_event_is_neither_ranked_nor_the_rival_to_beat() {
         &journal,
         &[
             "| nice | 2.00 (2.00 to 2.00) | 2.00 (2.00 to 2.00) | 0.0 (0.0 to 0.1) | none: dropped 1 |",
-            "| learned | 4.00 (4.00 to 4.00) | 4.00 (4.00 to 4.00) | 0.0 (0.0 to 0.0) | 1 |",
+            "| rules | 4.00 (4.00 to 4.00) | 4.00 (4.00 to 4.00) | 0.0 (0.0 to 0.0) | 1 |",
             "| 1 | 50 (50 to 50) | 25 (25 to 25) | 25 (25 to 25) |",
             "| Flood time / the fastest lossless rival | 1.00 | 0.80 (0.80 to 0.80) | yes |",
             // The consumer did best under `nice`, at 1,000 events a second.
@@ -89,7 +89,7 @@ fn a_rival_that_fails_once_is_not_ranked() {
 
 #[test]
 fn a_target_is_not_met_by_dropping_events() {
-    let journal = run(&[Arm::Learned], &[Load::Pipe], |_, _| (1.0, 1));
+    let journal = run(&[Arm::Rules], &[Load::Pipe], |_, _| (1.0, 1));
     assert_has_lines(
         &journal,
         &["| 1.03 | 1.00 (1.00 to 1.00) | no: events were dropped |"],
@@ -98,8 +98,8 @@ fn a_target_is_not_met_by_dropping_events() {
 
 #[test]
 fn a_ratio_is_taken_within_a_round_so_a_drift_cancels() {
-    let journal = run(&[Arm::Learned], &[Load::Call], |leg, _| {
-        let cost = if leg.arm == Arm::Learned { 1.5 } else { 1.0 };
+    let journal = run(&[Arm::Rules], &[Load::Call], |leg, _| {
+        let cost = if leg.arm == Arm::Rules { 1.5 } else { 1.0 };
         (cost * (1 + leg.round) as f64, 0)
     });
     assert_has_lines(
@@ -111,7 +111,7 @@ fn a_ratio_is_taken_within_a_round_so_a_drift_cancels() {
 #[test]
 fn the_means_are_over_the_applications_that_each_target_names() {
     let loads = [Load::Find, Load::Compile, Load::Openssl, Load::Call];
-    let journal = run(&[Arm::Learned, Arm::Profiled], &loads, |leg, load| {
+    let journal = run(&[Arm::Rules, Arm::Profiled], &loads, |leg, load| {
         match (leg.arm, load) {
             (Arm::Default, _) => (1.0, (load == Load::Find).into()),
             (_, Load::Compile) => (1.0, 0),
@@ -137,8 +137,7 @@ fn in_each_round_of_a_whole_run_aegis_runs_every_load_once_and_next_to_the_defau
     };
     let (legs, mut loads) = (plan.legs(), Vec::new());
     for pair in legs.windows(2) {
-        if let [Arm::Default, Arm::Learned] | [Arm::Learned, Arm::Default] =
-            [pair[0].arm, pair[1].arm]
+        if let [Arm::Default, Arm::Rules] | [Arm::Rules, Arm::Default] = [pair[0].arm, pair[1].arm]
         {
             assert!(pair[0].is_in_heat_of(pair[1]));
             loads.extend(
@@ -172,11 +171,11 @@ fn each_ablation_runs_both_floods_beside_the_slow_consumer_and_nothing_else() {
 #[test]
 fn a_baseline_runs_only_when_asked_and_right_beside_this_build() {
     assert!(!Plan::whole().arms.contains(&Arm::Baseline));
-    let plan = Plan::quick().with(&[Arm::Rules], &[Load::Find], &[]);
+    let plan = Plan::quick().with(&[Arm::Learned], &[Load::Find], &[]);
     let arms = plan.with_baseline().legs().into_iter().map(|leg| leg.arm);
     assert_eq!(
         arms.take(4).collect::<Vec<_>>(),
-        [Arm::Default, Arm::Learned, Arm::Baseline, Arm::Rules]
+        [Arm::Default, Arm::Rules, Arm::Baseline, Arm::Learned]
     );
 }
 

@@ -41,6 +41,8 @@ pub enum Work {
     Costly,
     /// Opens it, and sleeps for a millisecond
     Nap,
+    /// Opens it, and sleeps after every fourth, as a service does between requests
+    Imitate,
     /// Opens a file of its own instead, which wakes a thread that then takes its CPU
     Switch,
     /// Makes a call that the stand-in ignores, and nothing else
@@ -58,10 +60,13 @@ pub enum Work {
 }
 
 impl Work {
-    fn after_open(self) -> io::Result<()> {
+    fn after_open(self, opened: u32) -> io::Result<()> {
         match self {
             Self::Yield => std::thread::yield_now(),
             Self::Nap => std::thread::sleep(std::time::Duration::from_millis(1)),
+            Self::Imitate if opened % 4 == 3 => {
+                std::thread::sleep(std::time::Duration::from_millis(10))
+            }
             Self::Map => memmap2::MmapMut::map_anon(1 << 16)?[0] = 1,
             Self::Spawn => drop(Command::new("/usr/bin/true").status()?),
             _ => {}
@@ -240,7 +245,7 @@ impl Flood {
                 Ok(())
             }
             Work::Switch => open_and_be_preempted(walker, self.opens),
-            Work::Inherit => with_many_files(100, || Work::Spawn.after_open())
+            Work::Inherit => with_many_files(100, || Work::Spawn.after_open(0))
                 .and_then(|()| self.walk_tree(walker)),
             Work::Costly => with_many_files(self.opens, fork_and_wait),
             Work::Fault => no_calls::fault(self.opens),
@@ -248,7 +253,7 @@ impl Flood {
             Work::Signal => no_calls::take_signals(self.opens),
             Work::Die => no_calls::die(self.opens),
             Work::Submit => no_calls::submit(self.opens),
-            Work::Open | Work::Yield | Work::Nap | Work::Map | Work::Spawn => {
+            Work::Open | Work::Yield | Work::Nap | Work::Imitate | Work::Map | Work::Spawn => {
                 self.walk_tree(walker)
             }
         }
@@ -268,7 +273,7 @@ impl Flood {
                         File::create(canaries.join(format!("canary-flood-{walker}")))?;
                     }
                     let file = File::open(file?.path())?;
-                    self.work.after_open()?;
+                    self.work.after_open(opened)?;
                     // Dropping the file would add a call in a debug build, and change the load.
                     nix::unistd::close(file)?;
                     opened += 1;

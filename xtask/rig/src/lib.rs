@@ -16,9 +16,9 @@ mod host;
 mod hotplug;
 mod kernel_log;
 pub mod logger;
+pub mod models;
 mod no_calls;
 pub mod paper;
-pub mod policies;
 pub mod real_cores;
 pub mod recording;
 mod ring;
@@ -29,6 +29,7 @@ pub mod standin_eaudit;
 pub mod sustained;
 mod trial;
 mod wait;
+pub mod workloads;
 pub mod worst_case;
 
 pub use cgroup::Cgroup;

@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use aegis_rig::standin::Standin;
 use aegis_rig::standin_eaudit::StandinEaudit;
 use aegis_rig::{
-    Flood, attaching, bench, costs, demo, logger, paper, policies, real_cores, recording, services,
-    soak, sustained, worst_case,
+    Flood, attaching, bench, costs, demo, logger, paper, real_cores, recording, services, soak,
+    sustained, workloads, worst_case,
 };
 use anyhow::Result;
 use clap::Parser;
@@ -63,10 +63,12 @@ enum Program {
     Attaching { out: PathBuf },
     /// Be one of the loads on this machine's own cores
     Load(real_cores::Load),
-    /// Compare the policies, and write the figures in a directory
-    Policies { out: PathBuf },
+    /// Compare the policies on mixes of services, batch work and a flood, and write the figures in a directory
+    Mixes { out: PathBuf },
     /// Compare the shipped model with constant ones under `paper`, and write the figures in a directory
     Paper { out: PathBuf },
+    /// Record the simulator's workloads, in a directory
+    Workloads { out: PathBuf },
     /// Record what a shipped model is trained on, in a directory
     Recording { collector: String, out: PathBuf },
 }
@@ -125,8 +127,9 @@ fn main() -> Result<()> {
         ),
         Program::Attaching { out } => keep(&attaching::run()?, out.join("attaching.md")),
         Program::Load(load) => load.run(),
-        Program::Policies { out } => policies::run(&out),
+        Program::Mixes { out } => keep(&services::mixes::run()?, out.join("mixes.md")),
         Program::Paper { out } => paper::run(&out),
+        Program::Workloads { out } => workloads::record(&out),
         Program::Recording { collector, out } => recording::record(&collector, &out),
     }
 }

@@ -1,4 +1,4 @@
-//! The algorithm as published, after calibration: the shipped model against each one-queue policy.
+//! The algorithm as published, after calibration: the shipped model against `rules` and each one-queue policy.
 
 use std::fmt::Write;
 use std::fs;
@@ -9,15 +9,16 @@ use std::time::{Duration, Instant};
 use aegis_bench::spread;
 use anyhow::Result;
 
-use crate::policies::{constant, with_model};
+use crate::models::{constant, with_model};
 use crate::{Child, Collector, Daemon, Flood, PAPER_RING_BYTES, as_real_time};
 
 const ROUNDS: usize = 3;
-const WINDOW: Duration = Duration::from_secs(30);
+const WINDOW: Duration = Duration::from_secs(15);
 /// With so many, a flood in the guest outruns the consumer, as it does on real hardware.
 const RULES: u32 = 30;
-const ARMS: [&str; 5] = [
-    "The shipped model",
+const ARMS: [&str; 6] = [
+    "The built-in model",
+    "`rules`, with the guard",
     "All in the primary",
     "All in queue 1",
     "All in queue 2",
@@ -32,9 +33,9 @@ pub fn calibrate() -> Result<String> {
 }
 
 /// Events dropped in percent, the consumer's KB a second, and the computing task's percentage of a CPU.
-fn measure(collector: &Collector) -> Result<[f64; 3]> {
+fn measure(collector: &Collector, policy: &str) -> Result<[f64; 3]> {
     collector.drain()?;
-    let daemon = Daemon::with_policy("paper", collector)?;
+    let daemon = Daemon::with_policy(policy, collector)?;
     let mut compute = Child::spawn(Command::new("aegis-rig").arg("compute"))?;
     compute.wait_for_output("computing")?;
     let sample = as_real_time(|| {
@@ -63,9 +64,10 @@ pub fn run(out: &Path) -> Result<()> {
     let mut arms = ARMS.map(|_| Vec::new());
     for round in 1..=ROUNDS {
         for (arm, samples) in arms.iter_mut().enumerate() {
-            let sample = match arm.checked_sub(1) {
-                None => measure(&collector),
-                Some(action) => with_model(&constant(action), || measure(&collector)),
+            let sample = match arm {
+                0 => measure(&collector, "paper"),
+                1 => measure(&collector, "rules"),
+                _ => with_model(&constant(arm - 2), || measure(&collector, "paper")),
             }?;
             println!("Round {round} of {ROUNDS}: {}: {sample:.1?}", ARMS[arm]);
             samples.push(sample);

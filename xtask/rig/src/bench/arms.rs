@@ -11,7 +11,7 @@ use nix::sys::signal::Signal;
 
 use super::ablation;
 use super::profile::{self, Profile};
-use crate::policies::with_model;
+use crate::models::with_model;
 use crate::{Child, Collector, Daemon, attached_scheduler, is_in_full_force, paper, wait_for};
 
 const CALIBRATION: &str = "/var/lib/aegis/calibration.json";
@@ -71,12 +71,12 @@ impl<'a> Arms<'a> {
     fn config_of(&self, arm: Arm) -> &str {
         match arm {
             Arm::Paper => &self.paper_config,
-            Arm::Rules => "policy = 'rules'",
-            Arm::OneQueue => "queues = 1",
-            Arm::TwoQueues => "queues = 2",
-            Arm::FourQueues => "queues = 4",
-            Arm::LinearWaits => "waits = ['1ms', '8500us', '16ms']",
-            Arm::NoDelta => "delta = false",
+            Arm::Learned | Arm::TaskFeatures | Arm::ProvenanceFeatures => "policy = 'learned'",
+            Arm::OneQueue => "policy = 'learned'\nqueues = 1",
+            Arm::TwoQueues => "policy = 'learned'\nqueues = 2",
+            Arm::FourQueues => "policy = 'learned'\nqueues = 4",
+            Arm::LinearWaits => "policy = 'learned'\nwaits = ['1ms', '8500us', '16ms']",
+            Arm::NoDelta => "policy = 'learned'\ndelta = false",
             _ => "",
         }
     }
@@ -116,7 +116,7 @@ impl<'a> Arms<'a> {
             let start = || match arm {
                 Arm::Baseline => Daemon::start_from(Command::new("aegis-baseline"), &[]),
                 Arm::Brake => Daemon::with_only("scheduler = 'never'"),
-                Arm::Learned | Arm::Profiled => Daemon::with_only(""),
+                Arm::Rules | Arm::Profiled => Daemon::with_only(""),
                 _ => Daemon::with_config(self.config_of(arm)),
             };
             let daemon = armed.daemon.insert(match ablation::model_of(arm)? {

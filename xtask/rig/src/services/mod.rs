@@ -1,5 +1,6 @@
 //! nginx and Redis at fixed rates beside a flood, each in a cgroup of its own: `docs/performance.md`.
 
+pub mod mixes;
 pub(crate) mod server;
 
 use std::collections::BTreeMap;
@@ -14,7 +15,7 @@ use anyhow::Result;
 
 use crate::collector::RING_BYTES;
 use crate::real_cores::{self, Limit};
-use crate::{Child, Collector, Daemon, Flood, NOBODY, as_real_time};
+use crate::{Child, Collector, Daemon, Flood, NOBODY};
 use server::{KINDS, Served, Server};
 
 const ROUNDS: usize = 5;
@@ -138,18 +139,8 @@ impl Stage<'_> {
         let _flood = self.place.start_flood(&self.flood_cgroup)?;
         std::thread::sleep(HEAD_START);
         let (began, time) = (Instant::now(), collector.cpu_time()?);
-        let served = std::thread::scope(|scope| {
-            let clients = (self.servers.iter().zip(rates)).map(|((server, _), &rate)| {
-                scope.spawn(move || as_real_time(|| server.serve(rate, WINDOW)))
-            });
-            let clients = Vec::from_iter(clients).into_iter();
-            let join = |client: std::thread::ScopedJoinHandle<'_, _>| {
-                client
-                    .join()
-                    .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-            };
-            clients.map(join).collect::<Result<_>>()
-        })?;
+        let servers = self.servers.iter().map(|it| &it.0);
+        let served = server::serve_all(servers.zip(rates.iter().copied()), WINDOW)?;
         let consumer_cpus = (collector.cpu_time()? - time).div_duration_f64(began.elapsed());
         let counts = collector.counts()?.since(before);
         let activity = Client::connect(SOCKET_PATH).and_then(|daemon| daemon.activity());
@@ -209,13 +200,7 @@ pub fn run(place: Place<'_>) -> Result<String> {
         Place::Guest => {
             crate::in_guest()?;
             std::fs::write("/sys/fs/cgroup/cgroup.subtree_control", "+cpu")?;
-            let arms = &[
-                Arm::Default,
-                Arm::Nice,
-                Arm::Brake,
-                Arm::Always,
-                Arm::Learned,
-            ];
+            let arms = &[Arm::Default, Arm::Nice, Arm::Brake, Arm::Always, Arm::Rules];
             (Path::new("/"), NOBODY, arms)
         }
         Place::RealCores(_, tree) => {

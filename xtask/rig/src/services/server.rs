@@ -14,7 +14,7 @@ use nix::unistd::{Uid, chdir, chroot, setuid};
 use tempfile::TempDir;
 
 use crate::real_cores::spawn;
-use crate::{Child, wait_for};
+use crate::{Child, as_real_time, wait_for};
 
 const NGINX_CONFIG: &str = "daemon off; master_process off; pid nginx.pid; events {}
 http {
@@ -137,4 +137,21 @@ impl Server {
             p99: latencies[latencies.len() * 99 / 100],
         })
     }
+}
+
+/// Has each server answer a real-time client of its own, at a rate.
+pub fn serve_all<'a>(
+    rates: impl Iterator<Item = (&'a Server, f64)>,
+    time: Duration,
+) -> Result<Vec<Served>> {
+    std::thread::scope(|scope| {
+        let clients = rates
+            .map(|(server, rate)| scope.spawn(move || as_real_time(|| server.serve(rate, time))));
+        let join = |client: std::thread::ScopedJoinHandle<'_, _>| {
+            client
+                .join()
+                .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        };
+        Vec::from_iter(clients).into_iter().map(join).collect()
+    })
 }
