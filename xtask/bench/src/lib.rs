@@ -19,7 +19,7 @@ use anyhow::{Context, Result};
 
 pub use journal::{Journal, Outcome, Sample, Setup};
 pub use plan::{Arm, Collector, Heat, Leg, Load, Plan};
-pub use spread::{Spread, spread};
+pub use spread::{Spread, geometric_mean, spread};
 
 /// Writes the JSON, the tables and the plots in a folder. Returns the tables, and the files' paths.
 pub fn report(journal: &Journal, folder: &Path) -> Result<(String, Vec<PathBuf>)> {

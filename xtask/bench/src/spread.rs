@@ -46,6 +46,12 @@ impl fmt::Display for Spread {
     }
 }
 
+/// The mean of ratios, or of times that differ by orders of magnitude.
+pub fn geometric_mean(values: impl Iterator<Item = f64>) -> f64 {
+    let logs = Vec::from_iter(values.map(f64::ln));
+    (logs.iter().sum::<f64>() / logs.len() as f64).exp()
+}
+
 /// A table's cell for these values. It is empty if there are none.
 pub fn spread(values: impl Iterator<Item = f64>, decimals: usize) -> String {
     Spread::of(values).map_or_else(String::new, |spread| format!("{spread:.decimals$}"))

@@ -7,7 +7,7 @@ use serde::Serialize;
 use crate::figures::{Entry, Race};
 use crate::journal::Sample;
 use crate::plan::{Arm, Collector, Load};
-use crate::spread::Spread;
+use crate::spread::{Spread, geometric_mean};
 
 #[derive(Debug, Serialize)]
 pub struct Target {
@@ -75,12 +75,7 @@ fn calm_loads(applications: &[&Race<'_>]) -> Found {
         );
         default.is_lossless().then(|| (ours, ours.over(default)))
     });
-    let geometric = |ratios: &[f64]| {
-        ratios
-            .iter()
-            .product::<f64>()
-            .powf(1.0 / ratios.len() as f64)
-    };
+    let geometric = |ratios: &[f64]| geometric_mean(ratios.iter().copied());
     means(&calm.collect::<Vec<_>>(), geometric)
 }
 

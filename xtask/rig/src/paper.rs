@@ -13,7 +13,7 @@ use crate::models::{constant, with_model};
 use crate::{Child, Collector, Daemon, Flood, PAPER_RING_BYTES, as_real_time};
 
 const ROUNDS: usize = 3;
-const WINDOW: Duration = Duration::from_secs(15);
+const WINDOW: Duration = Duration::from_secs(30);
 /// With so many, a flood in the guest outruns the consumer, as it does on real hardware.
 const RULES: u32 = 30;
 const ARMS: [&str; 6] = [

@@ -2,13 +2,14 @@
 
 use std::fmt::Write;
 
+use aegis_bench::geometric_mean;
 use aegis_learn::{Decision, Model, Network};
 use anyhow::Result;
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 
 use crate::train::untrained;
-use crate::{Mix, Policy, Tuning, geometric_mean, mean_p99_ms, simulate_all};
+use crate::{Mix, Policy, Tuning, mean_p99_ms, simulate_all};
 
 const SEEDS: u64 = 5;
 /// The best that `tune` finds.

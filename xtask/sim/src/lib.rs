@@ -12,6 +12,7 @@ pub mod train;
 pub mod tune;
 mod workload;
 
+use aegis_bench::geometric_mean;
 use anyhow::Result;
 pub use host::{Figures, simulate};
 pub use kernel::Tuning;
@@ -26,11 +27,6 @@ pub fn simulate_all(mixes: &[Mix], policy: &Policy, seed: u64) -> Result<Vec<Fig
     let each = mixes.par_iter().enumerate();
     each.map(|(at, mix)| simulate(mix, policy, seed + at as u64))
         .collect()
-}
-
-fn geometric_mean(values: impl IntoIterator<Item = f64>) -> f64 {
-    let logs = Vec::from_iter(values.into_iter().map(f64::ln));
-    (logs.iter().sum::<f64>() / logs.len() as f64).exp()
 }
 
 /// The geometric mean of every service's p99, in milliseconds.

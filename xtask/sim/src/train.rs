@@ -1,6 +1,6 @@
 //! Trains the built-in model that decides on passes.
 
-use aegis_learn::train::Training;
+use aegis_learn::train::{DEFAULT_EPOCHS, Training};
 use aegis_learn::{Decision, Model, Network, Origin, Recording, Setting};
 use anyhow::{Context, Result};
 use rand::SeedableRng;
@@ -15,7 +15,6 @@ const ROUNDS: u64 = 3;
 const MIXES_IN_ROUND: u64 = 100;
 /// No mix has more, or the fastest hosts would be all that is learned.
 const TRANSITIONS_OF_MIX: usize = 600;
-const EPOCHS: usize = 60;
 
 /// A model with these weights, that nobody has trained.
 pub fn untrained(network: Network, decision: Decision) -> Model {
@@ -47,7 +46,7 @@ pub fn run(seed: u64) -> Result<Model> {
             );
         }
         let epoch = Training::new(&recording, seed)?
-            .nth(EPOCHS - 1)
+            .nth(DEFAULT_EPOCHS as usize - 1)
             .context("training has ended")?;
         model = epoch.model;
         println!(

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use aegis_bench::spread;
+use aegis_bench::{geometric_mean, spread};
 use aegis_feed::status::Health;
 use anyhow::{Result, ensure};
 
@@ -44,11 +44,6 @@ struct Stage {
     servers: Vec<Server>,
     collector: Collector,
     cgroups: Vec<Limit>,
-}
-
-fn geometric_mean(values: impl ExactSizeIterator<Item = f64>) -> f64 {
-    let count = values.len() as f64;
-    (values.map(f64::ln).sum::<f64>() / count).exp()
 }
 
 impl Stage {
