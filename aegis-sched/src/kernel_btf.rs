@@ -6,10 +6,9 @@ use anyhow::{Context, Result};
 use libbpf_rs::btf::Btf;
 use libbpf_rs::btf::types::{Enum, Enum64, Func, FuncProto, Struct};
 
-/// Without this flag the kernel keeps a CPU's last task running, even one that must be held.
-pub fn enqueue_last_flag(btf: &Btf<'_>) -> Result<u64> {
+fn flag(btf: &Btf<'_>, wanted: &str) -> Option<u64> {
     const FLAGS: &str = "scx_ops_flags";
-    let is_it = |name: Option<&OsStr>| name.is_some_and(|name| name == "SCX_OPS_ENQ_LAST");
+    let is_it = |name: Option<&OsStr>| name.is_some_and(|name| name == wanted);
     // The enum has 32 bits in early kernels, and 64 in later ones.
     let narrow = || {
         Some(
@@ -27,9 +26,18 @@ pub fn enqueue_last_flag(btf: &Btf<'_>) -> Result<u64> {
                 .value as u64,
         )
     };
-    wide()
-        .or_else(narrow)
-        .context("the kernel's BTF has no SCX_OPS_ENQ_LAST")
+    wide().or_else(narrow)
+}
+
+/// The scheduler's flags.
+pub fn flags(btf: &Btf<'_>) -> Result<u64> {
+    // Without this the kernel keeps a CPU's last task running, even one that must be held.
+    let last = flag(btf, "SCX_OPS_ENQ_LAST").context("the kernel's BTF has no SCX_OPS_ENQ_LAST")?;
+    // During `cpu_release`, the task that has lost its CPU has migration disabled. Without this, a kernel that has
+    // the flag keeps that task on its CPU, ahead of every queue, and gives it a new slice of 20 ms.
+    let preempted =
+        flag(btf, "SCX_OPS_ENQ_MIGRATION_DISABLED").filter(|_| !can_requeue_anywhere(btf));
+    Ok(last | preempted.unwrap_or(0))
 }
 
 /// A kernel that was built with no CPU controller has no callbacks for cgroups.

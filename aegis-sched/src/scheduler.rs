@@ -83,7 +83,7 @@ impl Scheduler {
         let primary_bound = settings.write(&mut constants.settings, &domains);
         let btf = Btf::from_vmlinux()?;
         let ops = open.struct_ops.aegis_mut();
-        ops.flags = kernel_btf::enqueue_last_flag(&btf)?;
+        ops.flags = kernel_btf::flags(&btf)?;
         if !kernel_btf::has_cgroup_callbacks(&btf) {
             (ops.cgroup_init, ops.cgroup_exit) = (std::ptr::null_mut(), std::ptr::null_mut());
         }

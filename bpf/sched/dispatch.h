@@ -7,6 +7,8 @@
 
 /* How far to look in the primary queue for a task that may run here. */
 #define MAX_HEADS 8
+/* Once pacing has ended, a turn for a task that waits only brings it back to the primary queue. */
+#define CALM_PRIMARY_SLICES 4
 #define BALANCE_PERIOD_NS (8 * MSEC)
 /* What a task gets to leave a probe or an RCU section. It yields when its call ends, or at a tick. */
 #define PROBE_GRACE_NS (100 * USEC)
@@ -21,7 +23,7 @@ __noinline int take(u32 domain, u32 queue)
 	if (!dsq_move_to_local(dsq_of(domain, queue)))
 		return false;
 	cpu->picks[bounded(queue, QUEUE_SLOTS)]++;
-	cpu->took_overdue = queue == QUEUE_OVERDUE;
+	cpu->is_out_of_turn = queue == QUEUE_OVERDUE;
 	cpu->next_turn_ns =
 		is_waiting_queue(queue) ? turn_ns_of(queue, queue_length(domain, queue)) : 0;
 	return true;
@@ -302,7 +304,7 @@ static __always_inline bool take_next(u32 domain, const struct task *prev, u64 n
 	}
 	if (has_primary) {
 		if (now >= cpu->primary_until_ns && !has_strict_budgets())
-			cpu->primary_until_ns = now + settings.slice_ns;
+			cpu->primary_until_ns = now + (READ_ONCE(host.pacing) ? 1 : CALM_PRIMARY_SLICES) * settings.slice_ns;
 		WRITE_ONCE(domain_at(domain)->primary_picked_ns, now);
 		if (take_from_busier_domain(domain, now) ||
 		    take_primary(domain, has_shared, has_own, prev_is_primary, prev ? shared_vtime(&prev->at) : 0))
@@ -321,7 +323,7 @@ static __always_inline void dispatch(u32 cpu, struct task_struct *prev)
 	struct task *task;
 
 	cpu_at(cpu)->preempt_at_ns = 0;
-	cpu_at(cpu)->took_overdue = false;
+	cpu_at(cpu)->is_out_of_turn = false;
 	if (!prev || !(WITH_SCX(prev)->scx.flags & SCX(ent_flags, TASK_QUEUED)) || !(task = task_of(prev))) {
 		rest_if_past_red(cpu, now);
 		take_next(domain_of(cpu), NULL, now);

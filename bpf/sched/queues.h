@@ -149,8 +149,8 @@ static __always_inline u64 primary_key(struct task *task, u32 domain)
 	u64 latest = clock_of(domain) + 4 * settings.slice_ns;
 
 	place(task, domain);
-	task->is_borrowing = task->is_in_kernel && is_before(latest, task->at.vtime);
-	return task->is_borrowing ? latest : task->at.vtime;
+	task->is_borrowing = task->is_in_kernel && is_before(latest, warped_vtime(&task->at));
+	return task->is_borrowing ? latest : warped_vtime(&task->at);
 }
 
 static __noinline bool may_run_anywhere(struct task_struct *p)
@@ -244,7 +244,7 @@ static __always_inline bool move_task(struct bpf_iter_scx_dsq *it, struct task_s
 		scx_bpf_kick_cpu(cpu, 0);
 	} else if (queue == QUEUE_PRIMARY && !settings.primary_is_fifo) {
 		place(task, domain);
-		has_moved = dsq_move_ordered(it, p, dsq_of(domain, queue), task->at.vtime);
+		has_moved = dsq_move_ordered(it, p, dsq_of(domain, queue), warped_vtime(&task->at));
 	} else {
 		has_moved = dsq_move(it, p, dsq_of(domain, queue));
 	}

@@ -60,13 +60,13 @@ static __noinline void start_run(struct task_struct *p, struct task *task, u32 c
 	follow_cgroup(p, task);
 	count_weight(task, goes_first(p, task) ? 0 : weight_of(p));
 	place(task, home_domain(p, task, cpu_id));
-	if (task->queue == QUEUE_PRIMARY && !task->is_borrowing && !cpu->took_overdue)
+	if (task->queue == QUEUE_PRIMARY && !task->is_borrowing && !cpu->is_out_of_turn)
 		advance_clock(&task->at, cpu_id);
 	if (task->unlimited_epoch != READ_ONCE(limits_epoch))
 		charge_shares(task, 0, now);
 	run->stops_at_boundary = task->spent_share_id || task->is_borrowing;
 	task->is_borrowing = false;
-	cpu->took_overdue = false;
+	cpu->is_out_of_turn = false;
 	follow_start(task, run, now);
 	if (task->slept_ns) {
 		fade_recent(&task->rate, excess(now, task->slept_ns));

@@ -114,6 +114,9 @@ void BPF_PROG(aegis_running, struct task_struct *p)
 		return;
 	if (task->queued_ns && excess(now, task->queued_ns) >= LAST_RESORT_NS)
 		scx_bpf_kick_cpu(cpu, SCX(kick_flags, KICK_PREEMPT));
+	/* The kernel lets some tasks past the queues, such as one that is exiting. They may be far ahead of those that wait. */
+	if (!task->queued_ns && !task->slept_ns)
+		cpu_at(cpu)->is_out_of_turn = true;
 	if (task->delay)
 		count_delay(p, task, cpu, now);
 	end_wait(p, task, now);

@@ -262,8 +262,21 @@ __noinline int charge_cpu(struct task *task, u64 weight, u64 ran_ns, u64 now)
 	/* CPUs race here, and at worst lose a charge. */
 	rebase(&share->at, task->at.domain, settings.slice_ns);
 	share->at.vtime += ran_ns * share_cost_ns / MSEC;
+	if (share->load > (s64)weight && is_before(domain_at(task->at.domain)->crowd_vtime, share->at.vtime))
+		WRITE_ONCE(domain_at(task->at.domain)->crowd_vtime, share->at.vtime);
 	share->step_ns = min(2 * settings.slice_ns * cost_ns / MSEC, LONGEST_LEAD_NS);
 	return 0;
+}
+
+/*
+ * A share's queued tasks keep their places, however much its others have run since. So dozens that are close together
+ * would each have a slice before a task of another cgroup. That one is queued earlier, by as much as they have got ahead.
+ */
+static __always_inline u32 warp_from(u64 vtime, u32 domain)
+{
+	s64 lead_ns = READ_ONCE(domain_at(domain)->crowd_vtime) - (is_before(vtime, clock_of(domain)) ? clock_of(domain) : vtime);
+
+	return lead_ns > 0 ? min((u64)lead_ns, LONGEST_LAG_NS) : 0;
 }
 
 /* Brings a task's virtual time to a domain. Neither sleeping nor forking sheds what a cgroup has used. */
@@ -271,18 +284,20 @@ __noinline int place(struct task *task, u32 domain)
 {
 	struct share *share;
 	struct position at;
+	bool has_been_runnable;
 
 	if (!task)
 		return 0;
-	if (!task->slept_ns && task->queue == QUEUE_PRIMARY)
-		return rebase(&task->at, domain, LONGEST_LAG_NS);
-	rebase(&task->at, domain, settings.slice_ns);
-	if (!(share = share_at(task->share_id)))
-		return 0;
-	at = share->at;
-	rebase(&at, domain, settings.slice_ns);
-	if (is_before(task->at.vtime, at.vtime - share->step_ns))
-		task->at.vtime = at.vtime - share->step_ns;
+	has_been_runnable = !task->slept_ns && task->queue == QUEUE_PRIMARY;
+	rebase(&task->at, domain, has_been_runnable ? LONGEST_LAG_NS : settings.slice_ns);
+	at = task->at;
+	if ((share = share_at(task->share_id))) {
+		at = share->at;
+		rebase(&at, domain, settings.slice_ns);
+		if (!has_been_runnable && is_before(task->at.vtime, at.vtime - share->step_ns))
+			task->at.vtime = at.vtime - share->step_ns;
+	}
+	task->at.warp_ns = warp_from(at.vtime, domain);
 	return 0;
 }
 

@@ -70,7 +70,7 @@ struct domain {
 	u32 may_have_tasks;
 	u32 may_have_waiters; /* in a non-primary or a held queue */
 	u32 may_have_overdue; /* each sweep sets it right */
-	u32 padding[2];
+	u64 crowd_vtime; /* the furthest that a share with several tasks has come */
 } domains[DOMAIN_SLOTS] __own_cache_line;
 
 /* A CPU's copy of what the system-call path needs to know about its task, which saves a lookup. */
@@ -121,14 +121,15 @@ struct cpu {
 	u64 held_ns; /* the waits of the tasks that it has run after they were slowed */
 	u32 urgent_looks; /* its low bit says which urgent queue is tried first */
 	u32 is_offline;
-	u32 took_overdue;
+	u32 is_out_of_turn; /* its next task has not won it by virtual time */
 	u32 padding[13];
 } cpus[MAX_CPUS] __own_cache_line;
 
 /* A place in a domain's virtual time. */
 struct position {
 	u64 vtime;
-	u64 domain;
+	u32 domain;
+	u32 warp_ns; /* it is queued so much earlier: see shares.h */
 };
 
 struct task {

@@ -38,10 +38,15 @@ __noinline int rebase(struct position *at, u32 domain, u64 credit_ns)
 	return 0;
 }
 
+static __always_inline u64 warped_vtime(const struct position *at)
+{
+	return at->vtime - at->warp_ns;
+}
+
 /* A position in the time of its cache domain. */
 static __always_inline u64 shared_vtime(const struct position *at)
 {
-	return at->vtime + domain_at(at->domain)->vtime_offset;
+	return warped_vtime(at) + domain_at(at->domain)->vtime_offset;
 }
 
 /*
@@ -53,8 +58,8 @@ static __always_inline void advance_clock(const struct position *at, u32 cpu)
 	struct domain *domain = domain_at(at->domain);
 	u64 shared = clock_of(domain_of(cpu));
 
-	if (is_before(domain->vtime, at->vtime))
-		WRITE_ONCE(domain->vtime, at->vtime);
+	if (is_before(domain->vtime, warped_vtime(at)))
+		WRITE_ONCE(domain->vtime, warped_vtime(at));
 	if (at->domain >= MAX_DOMAINS)
 		domain->vtime_offset = clamp_vtime(domain->vtime + domain->vtime_offset,
 						   shared - settings.slice_ns, shared + settings.slice_ns) -

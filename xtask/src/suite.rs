@@ -150,6 +150,7 @@ fn sessions() -> Vec<Session> {
                 "activation::",
                 "any_kernel::",
                 "auditd::",
+                "cgroups::weights_hold_on_a_cpu_that_",
                 "daemon::",
                 "described::",
                 "discovery::",

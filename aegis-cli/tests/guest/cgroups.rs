@@ -161,6 +161,23 @@ fn short_lived_processes_shed_neither_a_limit_nor_a_weight() {
 }
 
 #[test]
+fn weights_hold_on_a_cpu_that_a_real_time_task_keeps_taking() {
+    let daemon = Daemon::start().unwrap();
+    let cgroups = ["one", "other"].map(Cgroup::with_own_cpu_share);
+    let start = |cgroup: &Cgroup| {
+        let words = ["-c", "1", "aegis-rig", "compute"];
+        Child::spawn(cgroup.command("taskset").args(words)).unwrap()
+    };
+    let _tasks = cgroups.each_ref().map(start);
+    let waker = "chrt -f 1 taskset -c 1 aegis-rig wake".split(' ');
+    let _waker = Child::spawn(&mut command_of(waker)).unwrap();
+    let used = usage(&cgroups.each_ref());
+    println!("\n    {used:.2?} CPUs");
+    assert!((used[0] / used[1] - 1.0).abs() <= 0.1);
+    daemon.stop().unwrap();
+}
+
+#[test]
 fn weights_hold_on_one_cpu_while_the_others_are_busy() {
     let daemon = Daemon::start().unwrap();
     let [light, heavy, other] = ["light", "heavy", "other"].map(Cgroup::with_own_cpu_share);

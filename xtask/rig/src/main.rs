@@ -25,6 +25,8 @@ enum Program {
         #[arg(long, default_value_t = 1)]
         threads: u32,
     },
+    /// Wake every few milliseconds, and do nothing
+    Wake,
     /// Have io_uring's threads poll for ever
     PollRings { threads: u32 },
     /// Compute in one of the scheduler's queues
@@ -99,6 +101,9 @@ fn main() -> Result<()> {
         Program::Standin(standin) => standin.run(),
         Program::Eaudit(eaudit) => eaudit.run(),
         Program::Compute { threads } => aegis_rig::compute(threads),
+        Program::Wake => loop {
+            std::thread::sleep(std::time::Duration::from_millis(5));
+        },
         Program::PollRings { threads } => aegis_rig::poll_rings(threads),
         Program::Placed(placed) => placed.run(),
         Program::Logger { fifo } => logger::log(&fifo),
