@@ -19,8 +19,8 @@ pub struct PublisherThread {
 impl PublisherThread {
     /// Calls `round` again and again. It returns the pause before the next call, or `None` to end.
     ///
-    /// Inside the consumer, the thread is a consumer's. Anywhere else the guard could hold it, so
-    /// it is made a real-time thread.
+    /// It is a real-time thread, so that a flood can neither starve it nor have it held. Inside the
+    /// consumer that may be refused: the thread is then a consumer's, which the daemon raises.
     pub fn start(
         consumer_pid: u32,
         mut round: impl FnMut() -> Option<Duration> + Send + 'static,
@@ -44,16 +44,14 @@ impl PublisherThread {
             must_stop,
             thread: Some(thread),
         };
-        if consumer_pid != std::process::id() {
-            let priority = libc::sched_param { sched_priority: 1 };
-            // SAFETY: the thread has not been joined, and the parameter is only read.
-            let errno = unsafe { libc::pthread_setschedparam(id, libc::SCHED_FIFO, &priority) };
-            if errno != 0 {
-                return Err(io::Error::other(format!(
-                    "its feed needs a real-time thread ({}); give the daemon CAP_SYS_NICE, and a cgroup that allows one",
-                    io::Error::from_raw_os_error(errno)
-                )));
-            }
+        let priority = libc::sched_param { sched_priority: 1 };
+        // SAFETY: the thread has not been joined, and the parameter is only read.
+        let errno = unsafe { libc::pthread_setschedparam(id, libc::SCHED_FIFO, &priority) };
+        if errno != 0 && consumer_pid != std::process::id() {
+            return Err(io::Error::other(format!(
+                "its feed needs a real-time thread ({}); give the daemon CAP_SYS_NICE, and a cgroup that allows one",
+                io::Error::from_raw_os_error(errno)
+            )));
         }
         Ok(thread)
     }

@@ -8,6 +8,11 @@
 /* What stands for a call that may have written unseen: to a ring that is full, or whose numbers lag. No event is so small. */
 #define UNSEEN_BYTES 1
 
+/* A feed is busy from this fill, and for this long after it was behind. Its heartbeat is then late at this age. */
+#define BUSY_FILL (FILL_FULL / 16)
+#define BUSY_MEMORY_NS (100 * MSEC)
+#define LATE_HEARTBEAT_NS (25 * MSEC)
+
 /* What a CPU has seen its rings grow by. The totals only rise, so each reader keeps its own place. */
 struct growth {
 	u64 bytes;
@@ -106,6 +111,17 @@ static __always_inline void raise_alarm(const struct watch *watch, u32 fill)
 		WRITE_ONCE(host.pressure, pressure);
 }
 
+/* A flood can starve a publisher, above all while a scheduler attaches. Meanwhile nothing says that there is room. */
+static __always_inline u32 published_fill(const struct watch *watch, const struct feed *feed,
+					  const struct feed_ring *numbers)
+{
+	u32 fill = fill_of(numbers->fill_bytes, numbers->capacity_bytes);
+	u64 heartbeat_ns = READ_ONCE(feed->header.heartbeat_ns);
+	bool is_busy = fill >= BUSY_FILL || watch->behind_ns + BUSY_MEMORY_NS > heartbeat_ns;
+
+	return is_busy && bpf_ktime_get_ns() > heartbeat_ns + LATE_HEARTBEAT_NS ? max(fill, watch->marks.red) : fill;
+}
+
 /* Looks at the ring that a CPU writes to in one feed. Returns the bytes to charge its task. */
 __noinline u64 look_at_ring(u32 slot, u32 cpu)
 {
@@ -146,7 +162,7 @@ __noinline u64 look_at_ring(u32 slot, u32 cpu)
 		if (!feed)
 			return 0;
 		numbers = &feed->rings[bounded(ring, MAX_RINGS)];
-		fill = fill_of(numbers->fill_bytes, numbers->capacity_bytes);
+		fill = published_fill(watch, feed, numbers);
 		bytes = numbers->produced_bytes ? claim_bytes(watch, key, numbers->produced_bytes) :
 						  NOMINAL_CALL_BYTES;
 		if (pressure_at(&watch->marks, fill) >= PRESSURE_PACE)
@@ -192,12 +208,10 @@ static __always_inline u32 fill_at_cpu(u32 slot, u32 cpu)
 			       watch->capacity_bytes);
 	} else {
 		struct feed *feed = feed_at(slot);
-		struct feed_ring *numbers;
 
 		if (!feed)
 			return 0;
-		numbers = &feed->rings[bounded(ring, MAX_RINGS)];
-		fill = fill_of(numbers->fill_bytes, numbers->capacity_bytes);
+		fill = published_fill(watch, feed, &feed->rings[bounded(ring, MAX_RINGS)]);
 	}
 	return fill_with_feedback(&watch->marks, fill, watch->feedback_fill);
 }

@@ -34,6 +34,8 @@ fn connect() -> Client {
 fn assert_protected_once_registered(flags: &[&str]) {
     let daemon = Daemon::with_flags(&["--no-discover"]).unwrap();
     let collector = Collector::standin(flags).unwrap();
+    daemon.feed_when(&collector, Health::Healthy).unwrap();
+    daemon.wait_for_safe_points().unwrap();
     println!();
     assert_lossless(&daemon, quick_flood(&collector));
     daemon.stop().unwrap();
@@ -48,6 +50,20 @@ fn a_live_feed_over_the_socket_loses_nothing() {
 #[test]
 fn a_published_feed_loses_nothing() {
     assert_protected_once_registered(&["--register=published"]);
+}
+
+#[test]
+fn a_publisher_is_raised_before_any_flood_unless_it_has_a_real_time_thread() {
+    let daemon = Daemon::with_flags(&["--no-discover"]).unwrap();
+    let collector = Collector::standin(&["--register=published"]).unwrap();
+    let nice = || {
+        daemon.status().unwrap();
+        shell(&format!("cut -d' ' -f19 /proc/{}/stat", collector.pid))
+    };
+    assert_eq!(nice(), "-20\n");
+    let last_thread = format!("$(ls /proc/{}/task | sort -n | tail -1)", collector.pid);
+    shell(&format!("chrt -R -f -p 1 {last_thread}"));
+    assert_eq!(nice(), "0\n");
 }
 
 #[test]

@@ -427,6 +427,9 @@ impl Daemon {
         let reloading = self.feeds.reloading_pids();
         pids.extend(reloading.filter(|&pid| self.priorities.is_raised(pid)));
         pids.extend(self.handover.awaited_pids());
+        // If a flood starved one of these, its feed would never show that it was behind.
+        let publishers = self.feeds.publishing_clients();
+        pids.extend(publishers.filter(|&pid| !priority::has_real_time_thread(pid)));
         pids.retain(|&pid| pid != 0 && self.programs.guard.is_braking());
         self.priorities.keep(pids, self.floods.recent());
     }

@@ -257,6 +257,14 @@ impl Feeds {
         behind.flat_map(Feed::drainers).map(|it| it.pid).collect()
     }
 
+    /// The clients that write a published feed, once they have begun.
+    pub fn publishing_clients(&self) -> impl Iterator<Item = u32> {
+        let is_at_work =
+            |feed: &&Feed| matches!(feed.origin, Origin::Client(_)) && feed.has_begun();
+        let feeds = self.by_slot.values().filter(is_at_work);
+        feeds.filter_map(|feed| Some(feed.helper.as_ref()?.pid))
+    }
+
     /// The consumers that have closed their capture, and have not opened another.
     pub fn reloading_pids(&self) -> impl Iterator<Item = u32> {
         let pids = self.reloading.processes().map(|process| process.pid);

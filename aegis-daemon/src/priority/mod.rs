@@ -98,6 +98,15 @@ pub(crate) fn renew_weights(pids: impl IntoIterator<Item = u32>) {
     threads.for_each(|thread| renew_weight(thread.tid));
 }
 
+/// Whether any thread of a process goes ahead of every ordinary task.
+pub(crate) fn has_real_time_thread(pid: u32) -> bool {
+    let threads = fs::read_dir(format!("/proc/{pid}/task"))
+        .into_iter()
+        .flatten();
+    let mut ids = threads.filter_map(|thread| thread.ok()?.file_name().to_str()?.parse().ok());
+    ids.any(policy::is_real_time)
+}
+
 /// Dropping it puts everything back.
 pub(crate) struct Priorities {
     changes: Vec<Change>,

@@ -16,6 +16,11 @@ pub fn of(id: i32) -> io::Result<i32> {
     Ok(Errno::result(unsafe { libc::sched_getscheduler(id) })?)
 }
 
+pub fn is_real_time(id: i32) -> bool {
+    let policy = of(id).map(|policy| policy & !libc::SCHED_RESET_ON_FORK);
+    matches!(policy, Ok(libc::SCHED_FIFO | libc::SCHED_RR))
+}
+
 /// Takes one that has no real-time priority. The nice value stays.
 pub fn set(id: i32, policy: i32) -> io::Result<()> {
     let outcome = if policy & !libc::SCHED_RESET_ON_FORK == libc::SCHED_DEADLINE {

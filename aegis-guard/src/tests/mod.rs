@@ -289,6 +289,27 @@ fn a_published_feed_sets_the_level_until_its_heartbeat_stops() {
     guard.remove_feed(SLOT, &rings).unwrap();
 }
 
+#[test]
+fn a_publisher_that_is_late_with_a_backlog_brings_the_red_mark_and_one_with_none_does_not() {
+    let cpus = libbpf_rs::num_possible_cpus().unwrap();
+    let rings = Rings {
+        capacities_bytes: vec![1 << 20],
+        ring_of_cpu: vec![Some(0); cpus],
+        ..Rings::default()
+    };
+    let (guard, map) = guard_with_feed(&USUAL, &rings);
+    let published = MappedFeed::new(map.as_fd()).unwrap();
+    let is_red_when_late = || {
+        published.beat();
+        std::thread::sleep(Duration::from_millis(50));
+        guard.level() == Level::Red
+    };
+    assert!(!is_red_when_late());
+    let fill_bytes = &published.rings[0].fill_bytes;
+    fill_bytes.store(100 << 10, Ordering::Relaxed);
+    wait_until("the red mark", is_red_when_late);
+}
+
 /// As a map of maps does before Linux 5.19, a map of network devices refuses a batch.
 #[test]
 fn entries_go_one_by_one_into_a_map_that_takes_no_batch() {

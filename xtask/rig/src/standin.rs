@@ -148,16 +148,21 @@ impl Standin {
         if self.drops_capabilities {
             caps::clear(None, caps::CapSet::Effective)?;
         }
-        println!("ready");
         std::thread::scope(|scope| {
+            if let Some(feed) = &feed {
+                let (rings, counters) = (&rings, &counters);
+                scope.spawn(move || {
+                    loop {
+                        std::thread::sleep(PUBLISH_PERIOD);
+                        self.publish(feed, rings, counters)
+                            .expect("publishing failed");
+                    }
+                });
+                self.publish(feed, rings, counters)?;
+            }
+            println!("ready");
             for (host, prints) in host.iter().flat_map(|host| [(host, true), (host, false)]) {
                 scope.spawn(move || watch_metrics(host, prints).expect("there are no metrics"));
-            }
-            if let Some(feed) = &feed {
-                scope.spawn(|| {
-                    self.publish(feed, &rings, &counters)
-                        .expect("publishing failed")
-                });
             }
             self.drain(&rings)
         })
@@ -215,19 +220,17 @@ impl Standin {
     }
 
     fn publish(&self, feed: &MappedFeed, rings: &[Ring], counters: &MapHandle) -> Result<()> {
-        loop {
-            let mut drops = vec![0; rings.len()];
-            for cpu in 0..counters.max_entries() {
-                drops[cpu as usize / self.sharers] += Counts::at_cpu(counters, cpu)?.drops;
-            }
-            for ((numbers, ring), drops) in feed.rings.iter().zip(rings).zip(drops) {
-                numbers.fill_bytes.store(ring.fill_bytes(), Relaxed);
-                numbers.produced_bytes.store(ring.produced_bytes(), Relaxed);
-                numbers.drops.store(drops, Relaxed);
-            }
-            feed.beat();
-            std::thread::sleep(PUBLISH_PERIOD);
+        let mut drops = vec![0; rings.len()];
+        for cpu in 0..counters.max_entries() {
+            drops[cpu as usize / self.sharers] += Counts::at_cpu(counters, cpu)?.drops;
         }
+        for ((numbers, ring), drops) in feed.rings.iter().zip(rings).zip(drops) {
+            numbers.fill_bytes.store(ring.fill_bytes(), Relaxed);
+            numbers.produced_bytes.store(ring.produced_bytes(), Relaxed);
+            numbers.drops.store(drops, Relaxed);
+        }
+        feed.beat();
+        Ok(())
     }
 
     fn drain(&self, rings: &[Ring]) -> ! {

@@ -150,6 +150,9 @@ pub fn run() -> Result<String> {
             .collect::<Result<_>>()?,
         collector: Collector::sinsp_shaped(RING_BYTES, SLOWING_RULES)?,
     };
+    // An emulator is slow until it has translated what it runs.
+    println!("Warming up");
+    stage.under("learned")?;
     let round = |number: u64| {
         let mut samples = ARMS.map(|_| Vec::new());
         for arm in (0..ARMS.len()).map(|at| (at + number as usize) % ARMS.len()) {
