@@ -59,6 +59,37 @@ static __always_inline void preempt_for_first(struct task_struct *p, bool is_wak
 		scx_bpf_kick_cpu(victim, SCX(kick_flags, KICK_PREEMPT));
 }
 
+/* A CPU of the task's domain, its own first, that a flood has. Negative if there is none. */
+static __always_inline s32 find_flooded_cpu(struct task_struct *p, u64 now)
+{
+	s32 home = scx_bpf_task_cpu(p), cpu = home;
+
+	bpf_repeat(MAX_VICTIMS) {
+		struct cpu *state = cpu_at(cpu);
+
+		if (state->run.active && (state->run.paced || state->run.group == GROUP_FLOODER) &&
+		    now >= state->primary_until_ns && bpf_cpumask_test_cpu(cpu, p->cpus_ptr))
+			return cpu;
+		cpu = settings.next_cpu_in_domain[bounded(cpu, MAX_CPUS)];
+		if (cpu == home)
+			break;
+	}
+	return -1;
+}
+
+/* A task that does not flood takes a CPU from one that does, wherever that is. Returns whether it has. */
+static __always_inline bool preempt_flood(struct task_struct *p, const struct task *task, u64 now)
+{
+	s32 victim = READ_ONCE(host.pacing) && !has_strict_budgets() && task->group != GROUP_FLOODER && !task->is_kept_apart ?
+			     find_flooded_cpu(p, now) : -1;
+
+	if (victim < 0)
+		return false;
+	WRITE_ONCE(cpu_at(victim)->primary_until_ns, now + settings.slice_ns);
+	scx_bpf_kick_cpu(victim, SCX(kick_flags, KICK_PREEMPT));
+	return true;
+}
+
 static __always_inline void preempt_for_waker(struct task_struct *p, struct task *task, u64 now)
 {
 	s32 cpu = scx_bpf_task_cpu(p);
@@ -94,7 +125,7 @@ static __always_inline void find_cpu(struct task_struct *p, struct task *task, u
 		return;
 	else if (task->queue == QUEUE_FIRST)
 		preempt_for_first(p, is_waking);
-	else if (is_waking && !settings.primary_is_fifo)
+	else if (is_waking && !settings.primary_is_fifo && !preempt_flood(p, task, now))
 		preempt_for_waker(p, task, now);
 }
 
