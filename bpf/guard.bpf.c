@@ -11,6 +11,7 @@
  * brake off, the guard is the observer. The scheduler shares its maps, and stops tasks before they wait.
  * The guard needs nothing newer than Linux 5.15, which its build checks.
  */
+#include "blame/calls.h"
 #include "blame/charge.h"
 #include "blame/producers.h"
 #include "blame/readers.h"
@@ -26,10 +27,12 @@ char LICENSE[] SEC("license") = "Dual BSD/GPL";
 #define LEAST_NAMED_DEBT_BYTES (8 * KIB)
 
 EXPORT_ENUM(cgroup_limits);
+EXPORT_ENUM(delay_count);
 EXPORT_ENUM(fill);
 EXPORT_ENUM(group);
 EXPORT_ENUM(ring);
 EXPORT_ENUM(role);
+EXPORT_ENUM(spared_limits);
 
 /* From the daemon. */
 u32 is_attached;
@@ -55,7 +58,9 @@ static __always_inline int at_safe_point(bool is_inside_call)
 	debt = bytes ? charge(p, cpu, bytes) : debt_if_flooding(p);
 	if (!debt || !READ_ONCE(host.pacing))
 		return 0;
-	if (names_producers && owed_bytes(debt) >= LEAST_NAMED_DEBT_BYTES)
+	if (bytes > UNSEEN_BYTES)
+		count_call(p, bytes);
+	if (names_producers && owed_bytes(debt) >= LEAST_NAMED_DEBT_BYTES && !is_never_slowed(debt))
 		name_by_clock(p, debt, cpu);
 	brake_task(p, debt, cpu, bytes, is_inside_call);
 	return 0;

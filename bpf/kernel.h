@@ -152,7 +152,13 @@ struct inode {
 	unsigned long i_ino;
 };
 
+struct path {
+	struct vfsmount *mnt;
+	struct dentry *dentry;
+};
+
 struct file {
+	struct path f_path;
 	struct inode *f_inode;
 	void *private_data;
 };
@@ -168,6 +174,15 @@ struct files_struct {
 
 struct mm_struct {
 	struct file *exe_file;
+	unsigned long arg_start, arg_end;
+};
+
+typedef struct {
+	u32 val;
+} kuid_t;
+
+struct cred {
+	kuid_t uid;
 };
 
 /* The first two fields are x86's, and the others Arm's. */
@@ -201,6 +216,7 @@ struct task_struct {
 	struct files_struct *files;
 	char comm[16];
 	struct mm_struct *mm;
+	const struct cred *cred;
 	union rcu_special rcu_read_unlock_special;
 };
 

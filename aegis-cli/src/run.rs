@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use aegis_daemon::Adapters;
 use aegis_daemon::config::{self, Config, Mode, Policy, Scheduling};
@@ -26,6 +27,9 @@ pub struct Flags {
     /// Serve /metrics, /healthz and /readyz there, such as 127.0.0.1:9464
     #[arg(long, value_name = "ADDR", value_parser = metrics_address)]
     metrics: Option<SocketAddr>,
+    /// How long the brake goes on with no daemon, for the next to take over [default: 30]
+    #[arg(long, value_name = "SECONDS", value_parser = clap::value_parser!(u64).range(30..=600))]
+    handover_seconds: Option<u64>,
     /// Do not look for collectors: protect only those that register
     #[arg(long)]
     no_discover: bool,
@@ -58,6 +62,7 @@ fn configure(flags: &Flags) -> Result<Config> {
     config.scheduler = flags.scheduler.unwrap_or(config.scheduler);
     config.policy = flags.policy.unwrap_or(config.policy);
     config.metrics = flags.metrics.or(config.metrics);
+    config.lease_time = (flags.handover_seconds).map_or(config.lease_time, Duration::from_secs);
     config.discover &= !flags.no_discover;
     config.built_in_models = crate::model::built_in(config.policy.decision())?;
     Ok(config)

@@ -2,10 +2,12 @@
 
 use std::fmt;
 
-use aegis_feed::status::{BrakeStatus, FeedStatus, Health, Level, Status};
+use aegis_feed::status::{BrakeStatus, FeedStatus, FloodCause, Health, Level, Status};
 use aegis_feed::text::printable;
 use aegis_feed::{Client, ClientError, SOCKET_PATH};
 use anyhow::Result;
+
+const LISTED_CGROUPS: usize = 5;
 
 struct Text<'a>(&'a Status);
 
@@ -34,6 +36,13 @@ fn write_feed(out: &mut fmt::Formatter<'_>, status: &Status, feed: &FeedStatus) 
         printable(&feed.name),
         feed.pid
     )?;
+    if let Some(cgroup) = &feed.overrun_by {
+        writeln!(
+            out,
+            "  because {} outruns it, and the config spares that",
+            printable(cgroup)
+        )?;
+    }
     write!(
         out,
         "  rings   {} x {} KiB",
@@ -84,6 +93,35 @@ fn write_flood(out: &mut fmt::Formatter<'_>, status: &Status) -> fmt::Result {
             status.floods + status.observed_floods,
             printable(&producer.name),
             producer.pid
+        )?;
+        if flood.cause == FloodCause::SmallCollector {
+            writeln!(
+                out,
+                "  cause        the collector is too small for this work"
+            )?;
+        }
+        let sentences = flood.advice.iter().flat_map(|advice| advice.sentences());
+        for (at, sentence) in sentences.enumerate() {
+            writeln!(
+                out,
+                "  {:13}{}",
+                if at == 0 { "to end it" } else { "or" },
+                printable(&sentence)
+            )?;
+        }
+    }
+    Ok(())
+}
+
+fn write_slowed(out: &mut fmt::Formatter<'_>, status: &Status) -> fmt::Result {
+    let slowed = status.cgroups.iter().filter(|it| it.held_s > 0.0);
+    for (at, cgroup) in slowed.take(LISTED_CGROUPS).enumerate() {
+        let heading = if at == 0 { "\nWho paid:\n" } else { "" };
+        writeln!(
+            out,
+            "{heading}  {}: {}",
+            printable(&cgroup.title()),
+            cgroup.slowing()
         )?;
     }
     Ok(())
@@ -147,7 +185,7 @@ impl fmt::Display for Text<'_> {
         writeln!(out, "  holding      {held}")?;
         writeln!(
             out,
-            "  in hold      {:.1} s ({:.1} s at red)",
+            "  rings high   {:.1} s past the hold mark, {:.1} s at red",
             status.hold_s, status.red_s
         )?;
         writeln!(out, "  unprotected  {:.1} s", status.unprotected_s)?;
@@ -158,6 +196,7 @@ impl fmt::Display for Text<'_> {
             writeln!(out, "  ejections    {}", status.ejections)?;
         }
         write_flood(out, status)?;
+        write_slowed(out, status)?;
         if status.feeds.is_empty() {
             writeln!(
                 out,

@@ -155,3 +155,38 @@ fn a_record_gives_the_same_report() {
         .map(|text| serde_json::from_slice::<Value>(&text).unwrap());
     assert!(has_all_of(&new, &old), "{new:#}");
 }
+
+#[test]
+fn many_records_get_the_worst_verdict_and_only_the_hosts_that_spoil_it_are_listed() {
+    let (quiet, copy) = (tempfile::tempdir().unwrap(), "../c53cff0/record");
+    let report = |period: &str, folders: &str| {
+        let output = aegis(&format!("report {period} --record {folders}"));
+        (
+            output.status.code().unwrap(),
+            String::from_utf8(output.stdout).unwrap(),
+        )
+    };
+    let (calm, all) = (
+        "--since 2026-12-30T02:02:45Z --until 2026-12-30T02:03:30Z",
+        "--since 2026-12-30T02:02:37Z --until 2026-12-30T02:03:54Z",
+    );
+    let (code, text) = report(calm, &format!("record {copy}"));
+    assert_eq!((code, text.lines().count()), (0, 2), "{text}");
+
+    let folders = format!("record {}", quiet.path().display());
+    let (code, text) = report(calm, &folders);
+    assert_eq!(
+        (code, text.lines().nth(3)),
+        (3, quiet.path().to_str()),
+        "{text}"
+    );
+    assert!(text.contains("2 hosts: 1 whole, 1 unproven") && !text.contains("\nrecord"));
+
+    let (code, json) = report(&format!("--json {all}"), &folders);
+    let json: Value = serde_json::from_str(&json).unwrap();
+    assert_eq!(
+        (code, &json["verdict"], &json["hosts"][0]["host"]),
+        (4, &"incomplete".into(), &"record".into())
+    );
+    assert_eq!(report(all, "record no-such-folder").0, 1);
+}

@@ -45,6 +45,28 @@ pub fn ids(paths: &[String]) -> BTreeSet<u64> {
         .collect()
 }
 
+/// The same for one path, in which a `*` stands for any part of a name.
+pub fn ids_matching(pattern: &str) -> impl Iterator<Item = u64> {
+    let parts = Vec::from_iter(pattern.split('*').map(glob::Pattern::escape));
+    let paths = glob::glob(&format!("{}/{}", tree().display(), parts.join("*")));
+    let found = paths.into_iter().flatten().flatten().flat_map(fs::metadata);
+    found
+        .filter(fs::Metadata::is_dir)
+        .map(|directory| directory.ino())
+}
+
+/// Takes a path from [`path_of`].
+pub fn exists(path: &str) -> bool {
+    tree().join(path.trim_start_matches('/')).exists()
+}
+
+/// The path of the cgroup with this id, and its pod or its unit.
+pub fn names_of(id: u64) -> Option<(String, Option<String>)> {
+    let path = path_of(id)?;
+    let owner = crate::owners::of(&path, Path::new(crate::owners::POD_LOGS));
+    Some((path, owner))
+}
+
 /// The path of the cgroup with this id, as `/proc/PID/cgroup` gives it. It outlasts the process.
 pub fn path_of(id: u64) -> Option<String> {
     /// `struct file_handle`: its size, `FILEID_KERNFS`, and the id.

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::time::Duration;
 
-use aegis_feed::status::{FloodStatus, Producer};
+use aegis_feed::status::{Advice, FloodCause, FloodStatus, Producer};
 use aegis_feed::text::printable;
 use aegis_guard::NamedProducer;
 use tracing::{info, warn};
@@ -13,6 +13,8 @@ use crate::demand::Slowed;
 
 /// A flood is over when no task has been made to wait for this long.
 const QUIET_TIME: Duration = Duration::from_secs(2);
+/// An alert waits for a flood's cause, but for no longer than this.
+const DECIDING_TIME: Duration = Duration::from_secs(5);
 /// Producers that were seen this close to the latest are compared by their debt.
 const RIVALRY_TIME: Duration = Duration::from_millis(250);
 /// How many producers are listed, and for how long after they were seen.
@@ -29,6 +31,8 @@ struct Flood {
     held: Duration,
     producer: Producer,
     producer_seen: Duration,
+    cause: FloodCause,
+    advice: Option<Advice>,
 }
 
 /// The floods so far.
@@ -44,8 +48,10 @@ pub struct Floods {
 }
 
 fn describe(named: &NamedProducer) -> Producer {
+    let (cgroup, owner) = cgroups::names_of(named.cgroup_id).unzip();
     Producer {
-        cgroup: cgroups::path_of(named.cgroup_id),
+        cgroup,
+        owner: owner.flatten(),
         ..named.producer.clone()
     }
 }
@@ -75,9 +81,14 @@ impl Floods {
         &self.recent
     }
 
-    /// The same, as a client is told of them.
+    /// The same, as a client is told of them. A reply has no room for all that is known of each.
     pub fn producers(&self) -> Vec<Producer> {
-        self.recent.iter().map(describe).collect()
+        let briefly = |named| Producer {
+            executable: None,
+            command: None,
+            ..describe(named)
+        };
+        self.recent.iter().map(briefly).collect()
     }
 
     /// Who it was, if anyone has waited. At a full ring nobody is named.
@@ -137,7 +148,17 @@ impl Floods {
             held: ongoing.map_or(Duration::ZERO, |flood| flood.held),
             producer,
             producer_seen: heaviest.seen,
+            cause: FloodCause::default(),
+            advice: None,
         });
+    }
+
+    /// Says why the flood that goes on has left a collector behind. It keeps the last word when it ends.
+    pub fn explain(&mut self, cause: FloodCause, advice: &Option<Advice>) {
+        if let Some(flood) = self.latest.as_mut().filter(|flood| flood.is_ongoing) {
+            flood.cause = cause;
+            flood.advice.clone_from(advice);
+        }
     }
 
     pub fn count(&self) -> u64 {
@@ -151,6 +172,19 @@ impl Floods {
             held_s: flood.held.as_secs_f64(),
             producer: flood.producer.clone(),
             producer_seen_s_ago: now.saturating_sub(flood.producer_seen).as_secs_f64(),
+            cause: match flood.cause {
+                FloodCause::Undecided
+                    if !flood.is_ongoing || now >= flood.began + DECIDING_TIME =>
+                {
+                    FloodCause::Flood
+                }
+                cause => cause,
+            },
+            // A burst's size is not known until it is over.
+            advice: flood.advice.clone().map(|advice| Advice {
+                needs_ring_bytes: advice.needs_ring_bytes.filter(|_| !flood.is_ongoing),
+                ..advice
+            }),
         })
     }
 }

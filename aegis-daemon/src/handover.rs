@@ -21,7 +21,7 @@ use tracing::warn;
 use crate::feeds::{Consumer, Feed, Feeds};
 use crate::{storage, switch};
 
-/// How long a brake goes on with no daemon.
+/// How long a brake goes on with no daemon, unless a flag asks for longer.
 pub const LEASE_TIME: Duration = Duration::from_secs(30);
 const RENEWAL_PERIOD: Duration = Duration::from_millis(500);
 /// How long a new daemon waits for the old one's collectors to be found, or to register.
@@ -56,15 +56,19 @@ pub fn release() -> Result<()> {
 }
 
 /// On a thread of its own, since loading a program on a saturated host can take longer than a lease.
-fn keep_renewing(lease: Arc<Lease>, has_lapsed: Arc<AtomicBool>) -> Result<Sender<()>> {
-    lease.renew(LEASE_TIME);
+fn keep_renewing(
+    lease: Arc<Lease>,
+    time: Duration,
+    has_lapsed: Arc<AtomicBool>,
+) -> Result<Sender<()>> {
+    lease.renew(time);
     let (sender, receiver) = mpsc::channel();
     let renew = move || {
         while receiver.recv_timeout(RENEWAL_PERIOD) == Err(RecvTimeoutError::Timeout) {
             let is_valid = lease.is_valid();
             if is_valid || switch::why_off().is_none() {
                 has_lapsed.fetch_or(!is_valid, Relaxed);
-                lease.renew(LEASE_TIME);
+                lease.renew(time);
             }
         }
     };
@@ -75,7 +79,7 @@ fn keep_renewing(lease: Arc<Lease>, has_lapsed: Arc<AtomicBool>) -> Result<Sende
 
 impl Handover {
     /// Only the daemon that has the lock may call this.
-    pub fn begin() -> Result<Self> {
+    pub fn begin(lease_time: Duration) -> Result<Self> {
         let earlier = Lease::pinned_in(folder()).filter(Lease::is_valid);
         let pids: Vec<u32> = match earlier {
             Some(_) => serde_json::from_slice(&fs::read(CONSUMERS_PATH).unwrap_or_default())
@@ -85,7 +89,7 @@ impl Handover {
         let lease = Arc::new(earlier.map_or_else(Lease::new, Ok)?);
         let has_lapsed = Arc::<AtomicBool>::default();
         Ok(Self {
-            _renewal: keep_renewing(lease.clone(), has_lapsed.clone())?,
+            _renewal: keep_renewing(lease.clone(), lease_time, has_lapsed.clone())?,
             lease,
             has_lapsed,
             awaited: pids.into_iter().flat_map(Consumer::of).collect(),

@@ -3,10 +3,12 @@
 //! It knows no collector by name. [`run`] takes the adapters that recognise them.
 
 mod attachment;
+mod backlog;
 pub mod calibration;
 mod cgroups;
 pub mod config;
 mod daemon;
+mod delays;
 mod demand;
 mod discovery;
 pub mod doctor;
@@ -21,12 +23,14 @@ mod life_cycle;
 mod listener;
 mod metrics;
 pub mod models;
+mod owners;
 pub mod priority;
 pub mod privilege;
 mod programs;
 pub mod record;
 mod scheduling;
 mod server;
+mod spared;
 pub mod storage;
 pub mod switch;
 mod trust;

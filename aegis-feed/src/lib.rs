@@ -8,6 +8,7 @@
 //! This crate links neither libbpf nor libelf, so that it can live inside a collector.
 
 mod adapter;
+mod advice;
 pub mod bpf;
 mod client;
 mod description;

@@ -58,6 +58,9 @@ impl FeedReport {
             _ if self.status.is_unguarded() => Some("the paper policy has no guard"),
             Health::Healthy => None,
             Health::Stalled => Some("its consumer has stalled"),
+            Health::Dropping if self.feed.overrun_by.is_some() => Some(
+                "events are being dropped, because the config spares a workload that outruns the collector",
+            ),
             Health::Dropping => Some("events are being dropped"),
             Health::Silent | Health::Detached | Health::Unknown => {
                 Some("its feed is not healthy; see `aegis status`")

@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+pub use crate::advice::{Advice, CallShare};
+
 /// The state of Aegis. The default describes a host where the daemon is not running.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -64,6 +66,8 @@ pub struct Status {
     pub queues: Vec<QueueStatus>,
     /// The cache domains, each with its own queues.
     pub domains: Vec<DomainStatus>,
+    /// Those whose tasks have waited longest since the daemon started, the longest first.
+    pub cgroups: Vec<CgroupDelays>,
     /// The collectors.
     pub feeds: Vec<FeedStatus>,
 }
@@ -146,6 +150,24 @@ pub struct FloodStatus {
     pub producer: Producer,
     /// When that task was seen.
     pub producer_seen_s_ago: f64,
+    /// Why the collector has fallen behind.
+    pub cause: FloodCause,
+    /// What would end it, once that has been measured.
+    pub advice: Option<Advice>,
+}
+
+/// Why a collector has fallen behind.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum FloodCause {
+    /// Its CPU limit is too low for work that one CPU would keep up with.
+    SmallCollector,
+    /// It has a CPU limit, and the work is still being measured.
+    Undecided,
+    /// Anything else.
+    #[default]
+    #[serde(other)]
+    Flood,
 }
 
 /// A task that floods. Its name and cgroup are another user's text.
@@ -166,6 +188,18 @@ pub struct Producer {
     pub bytes_per_cpu_s: u64,
     /// Whether it is a real-time or deadline task, which only the brake can slow.
     pub real_time: bool,
+    /// Its pod or its systemd unit.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub owner: Option<String>,
+    /// Its user's id on the host.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub uid: Option<u32>,
+    /// The path of its program, as it sees that.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub executable: Option<String>,
+    /// The start of its command line, which it can change.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub command: Option<String>,
 }
 
 /// Who floods, and who has waited.
@@ -184,10 +218,60 @@ pub struct Activity {
 pub struct CgroupDelays {
     /// Its path, which is another user's text.
     pub cgroup: String,
-    /// For a collector.
+    /// Its pod or its systemd unit.
+    pub owner: Option<String>,
+    /// For a collector: the next two together.
     pub held_s: f64,
+    /// In the brake.
+    pub brake_s: f64,
+    /// In the scheduler's queues.
+    pub scheduler_s: f64,
     /// For a `cpu.max`.
     pub throttled_s: f64,
+    /// The time for which its tasks made events while a collector was behind, with `held_s`.
+    pub run_s: f64,
+    /// What they wrote meanwhile.
+    pub bytes: u64,
+    /// What they wrote of that under `never_slow` or a cap.
+    pub spared_bytes: u64,
+}
+
+impl CgroupDelays {
+    /// Takes in more of the same cgroup's.
+    pub fn add(&mut self, more: &Self) {
+        self.owner = more.owner.clone().or(self.owner.take());
+        self.held_s += more.held_s;
+        self.brake_s += more.brake_s;
+        self.scheduler_s += more.scheduler_s;
+        self.throttled_s += more.throttled_s;
+        self.run_s += more.run_s;
+        self.bytes = self.bytes.saturating_add(more.bytes);
+        self.spared_bytes = self.spared_bytes.saturating_add(more.spared_bytes);
+    }
+
+    /// The part of its run time for which it was slowed, from 0 to 1.
+    pub fn held_part(&self) -> f64 {
+        self.held_s / self.run_s.max(self.held_s).max(f64::MIN_POSITIVE)
+    }
+
+    /// Its path, after its owner if it has one. It is another user's text.
+    pub fn title(&self) -> String {
+        match &self.owner {
+            Some(owner) => format!("{owner} ({})", self.cgroup),
+            None => self.cgroup.clone(),
+        }
+    }
+
+    /// How long it was slowed, in words.
+    pub fn slowing(&self) -> String {
+        format!(
+            "slowed for {:.1} s ({:.1} by the brake, {:.1} by the scheduler), {:.0}% of its run time",
+            self.held_s,
+            self.brake_s,
+            self.scheduler_s,
+            100.0 * self.held_part()
+        )
+    }
 }
 
 /// A non-primary queue.
@@ -264,6 +348,8 @@ pub struct FeedStatus {
     pub least_drain_bytes_per_s: Option<u64>,
     /// Whether only the brake protects it, and it is behind and drains less than that.
     pub below_least_drain: bool,
+    /// While it drops events: the cgroup that makes most of them, if the config spares that.
+    pub overrun_by: Option<String>,
     /// How many rings there are.
     pub rings: u32,
     /// The size of the smallest.

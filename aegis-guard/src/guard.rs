@@ -22,6 +22,9 @@ use crate::{Lease, brake};
 /// How many cgroups can be critical.
 pub const MAX_CRITICAL_CGROUPS: usize = types::cgroup_limits::MAX_CRITICAL_CGROUPS.0 as usize;
 
+/// How many can be spared.
+pub const MAX_SPARED_CGROUPS: usize = types::spared_limits::MAX_SPARED_CGROUPS.0 as usize;
+
 /// What a process is to the guard.
 #[derive(Clone, Copy, Debug)]
 pub enum Role {
@@ -75,6 +78,7 @@ pub struct Guard {
     pub(crate) slots: BTreeMap<usize, Slot>,
     pub(crate) online_cpus: Vec<u32>,
     critical_cgroups: BTreeSet<u64>,
+    spared_cgroups: BTreeMap<u64, u32>,
 }
 
 impl Guard {
@@ -114,6 +118,7 @@ impl Guard {
             slots: BTreeMap::new(),
             online_cpus: Vec::new(),
             critical_cgroups: BTreeSet::new(),
+            spared_cgroups: BTreeMap::new(),
         };
         guard.configure(settings);
         guard.set_terms()?;
@@ -196,6 +201,29 @@ impl Guard {
             map.update(&new.to_ne_bytes(), &[1], MapFlags::ANY)?;
         }
         self.critical_cgroups = ids;
+        Ok(())
+    }
+
+    /// Says which cgroups may be slowed by no more than so many percent. With 0 that is never.
+    pub fn set_spared_cgroups(&mut self, caps: BTreeMap<u64, u32>) -> Result<()> {
+        if caps == self.spared_cgroups {
+            return Ok(());
+        }
+        let maps = &mut self.skel.maps;
+        for gone in self
+            .spared_cgroups
+            .keys()
+            .filter(|id| !caps.contains_key(id))
+        {
+            maps.spared_cgroups.delete(&gone.to_ne_bytes())?;
+        }
+        for (id, percent) in &caps {
+            let (key, value) = (id.to_ne_bytes(), percent.to_ne_bytes());
+            maps.spared_cgroups.update(&key, &value, MapFlags::ANY)?;
+        }
+        let epoch = &mut mapped(maps.bss_spared_data.as_deref_mut()).spared_epoch;
+        store(epoch, load(epoch).wrapping_add(1).max(1));
+        self.spared_cgroups = caps;
         Ok(())
     }
 

@@ -28,7 +28,7 @@ mod skeleton {
 }
 
 pub use delays::Delays;
-pub use guard::{Guard, MAX_CRITICAL_CGROUPS, Role, Settings};
+pub use guard::{Guard, MAX_CRITICAL_CGROUPS, MAX_SPARED_CGROUPS, Role, Settings};
 pub use lease::Lease;
 pub use marks::Marks;
 pub use producers::NamedProducer;

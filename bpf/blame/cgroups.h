@@ -16,6 +16,8 @@ struct cgroup_debt {
 	u64 faded_ns;
 	u64 checked_ns;
 	u64 is_critical;
+	u32 spared_epoch; /* in which the next was found */
+	int cap_percent;
 	u64 typical_debt_bytes; /* of its tasks that are made to wait */
 	struct account account; /* among its siblings */
 	struct pool children;

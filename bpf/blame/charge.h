@@ -4,6 +4,8 @@
 #include "../sense/rings.h"
 #include "costs.h"
 #include "debt.h"
+#include "delays.h"
+#include "spared.h"
 #include "tree.h"
 
 /* Beside a slow consumer, starting one shell would be a flood. A critical task may owe this many times as much. */
@@ -17,6 +19,11 @@
 #define TASK_REPAID_EIGHTHS 4
 /* From here, a task that floods writes only because no wait is endless. That is no measure of anybody's share. */
 #define PRESSURE_OVERRUN (PRESSURE_HOLD + PRESSURE_HOLD / 8)
+
+/* A task that makes no event for this long is not at work. */
+#define LONGEST_PAUSE_NS SECOND
+/* A task that is slowed up to a cap can save up no more. */
+#define MOST_WAIT_CREDIT_NS (50 * (s64)MSEC)
 
 /* Of the task that a CPU has last charged. */
 struct verdict {
@@ -41,6 +48,27 @@ static __always_inline struct verdict *verdict_at(u32 cpu)
 static __always_inline u64 lone_allowance(void)
 {
 	return max(32 * KIB, min(READ_ONCE(host.drain_bytes_per_s) / 64, fullest_watch()->capacity_bytes / 4));
+}
+
+/* Takes in the time for which a task has been free since it was last judged: for its cap, and for its cgroup's counts. */
+static __noinline void count_free_time(struct task_struct *p, struct debt *debt, struct cgroup_debt *cgroup, u64 now)
+{
+	u64 free_ns = excess(now, debt->judged_ns);
+	int cap_percent = cap_percent_of(p, cgroup);
+	struct delays *delays;
+
+	free_ns = free_ns < LONGEST_PAUSE_NS ? free_ns : 0;
+	debt->is_spared = cap_percent != NOT_SPARED;
+	debt->cap_percent = cap_percent > 0 ? cap_percent : 0;
+	debt->wait_credit_ns = debt->cap_percent ? debt->wait_credit_ns + free_ns * debt->cap_percent / 100 : 0;
+	if (debt->wait_credit_ns > MOST_WAIT_CREDIT_NS)
+		debt->wait_credit_ns = MOST_WAIT_CREDIT_NS;
+	if (!READ_ONCE(host.pacing))
+		return;
+	delays = delays_of(p);
+	add_count(delays, COUNT_FREE_NS, free_ns);
+	add_count(delays, COUNT_BYTES, debt->unjudged_bytes);
+	add_count(delays, COUNT_SPARED_BYTES, debt->is_spared ? debt->unjudged_bytes : 0);
 }
 
 /* Fades a task's debt, and takes in what is new of it. */
@@ -96,10 +124,12 @@ static __noinline void judge(struct task_struct *p, struct debt *debt, u64 now)
 		.burst_bytes = max(fullest_watch()->capacity_bytes / BURST_RING_DIVISOR, 1),
 		.epoch = now >> EPOCH_SHIFT,
 		.repaid_eighths = CGROUP_REPAID_EIGHTHS,
-		.moves_clock = group_of(debt) != GROUP_FLOODER || READ_ONCE(host.pressure) < PRESSURE_OVERRUN,
+		.moves_clock = blamed_group_of(debt) != GROUP_FLOODER || READ_ONCE(host.pressure) < PRESSURE_OVERRUN,
 	};
+	count_free_time(p, debt, cgroup, now);
 	age_debt(p, debt, now);
-	if (is_under_pressure())
+	/* Beside one that is never slowed, the others share what it leaves. */
+	if (is_under_pressure() && !is_never_slowed(debt))
 		charge_tree(p, &walk);
 
 	if (cgroup && cgroup->is_critical) {
@@ -172,6 +202,7 @@ static __noinline struct debt *charge(struct task_struct *p, u32 cpu, u64 bytes)
 		if (READ_ONCE(host.level) < LEVEL_RED || !waits_at_red(p, debt->role.role))
 			return NULL;
 		debt->group = GROUP_BYSTANDER;
+		debt->is_spared = false;
 		debt->allowance_bytes = ~0ULL;
 		return debt;
 	}
@@ -181,7 +212,10 @@ static __noinline struct debt *charge(struct task_struct *p, u32 cpu, u64 bytes)
 		judge(p, debt, bpf_ktime_get_ns());
 	if (debt->group == GROUP_READER)
 		count_as_feedback(cpu);
-	spend_reserve(debt->group, bytes);
+	if (debt->is_spared)
+		fund_reserves(bytes);
+	else
+		spend_reserve(debt->group, bytes);
 	verdict_at(cpu)->group = group_of(debt);
 	return debt;
 }

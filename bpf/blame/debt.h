@@ -20,12 +20,15 @@ struct debt {
 	u64 unjudged_bytes;
 	u64 allowance_bytes; /* it floods once it owes this much */
 	u64 reader_until_ns;
+	s64 wait_credit_ns; /* if it is spared: for how long its cap still lets it be slowed */
 	struct account account; /* among its cgroup's tasks */
 	u32 stride;		/* the inverse of its share of the drain */
 	enum lag lag;		/* of its cgroup, behind another that floods */
 	struct known_role role;
 	u32 judged_survey;
 	u32 group; /* while it does not flood */
+	u16 is_spared;
+	u16 cap_percent;
 };
 
 struct {
@@ -82,9 +85,20 @@ static __always_inline u64 owed_bytes(const struct debt *debt)
 	return max(debt->recent.bytes, debt->cost_bytes);
 }
 
-static __always_inline u32 group_of(const struct debt *debt)
+/* The group that it would be in, were it not spared. */
+static __always_inline u32 blamed_group_of(const struct debt *debt)
 {
 	return owed_bytes(debt) >= debt->allowance_bytes ? GROUP_FLOODER : debt->group;
+}
+
+static __always_inline u32 group_of(const struct debt *debt)
+{
+	return debt->is_spared ? GROUP_SPARED : blamed_group_of(debt);
+}
+
+static __always_inline bool is_never_slowed(const struct debt *debt)
+{
+	return debt->is_spared && !debt->cap_percent;
 }
 
 /* For whoever has made a task wait, when that ends. */

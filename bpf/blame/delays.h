@@ -1,13 +1,23 @@
-/* How long each cgroup's tasks have been made to wait. Only the daemon reads this. */
+/* How long each cgroup's tasks have been made to wait, and what they did meanwhile. Only the daemon reads this. */
 #pragma once
 
 #include "cgroups.h"
 
 #define MAX_DELAYED_CGROUPS 4096
 
+enum delay_count {
+	COUNT_BRAKE_NS,
+	COUNT_SCHEDULER_NS,
+	COUNT_THROTTLED_NS, /* for a cpu.max */
+	/* These only while floods are paced, and only of the tasks that make events. */
+	COUNT_FREE_NS, /* the time in which they ran or slept */
+	COUNT_BYTES,
+	COUNT_SPARED_BYTES, /* of those */
+	DELAY_COUNTS,
+};
+
 struct delays {
-	u64 held_ns;	  /* for a collector */
-	u64 throttled_ns; /* for a cpu.max */
+	u64 counts[DELAY_COUNTS];
 };
 
 struct {
@@ -17,16 +27,23 @@ struct {
 	__type(value, struct delays);
 } cgroup_delays SEC(".maps");
 
-/* For whoever has made a task wait, when that ends. */
-static __noinline void count_delays(struct task_struct *p, const struct delays *more)
+/* Kept off the stack. */
+static const struct delays no_delays;
+
+/* Of a task's cgroup. */
+static __noinline struct delays *delays_of(struct task_struct *p)
 {
 	u64 id = cgroup_id_of(p);
 	struct delays *delays = bpf_map_lookup_elem(&cgroup_delays, &id);
 
-	if (!delays) {
-		bpf_map_update_elem(&cgroup_delays, &id, more, BPF_NOEXIST);
-		return;
-	}
-	__sync_fetch_and_add(&delays->held_ns, more->held_ns);
-	__sync_fetch_and_add(&delays->throttled_ns, more->throttled_ns);
+	if (delays)
+		return delays;
+	bpf_map_update_elem(&cgroup_delays, &id, &no_delays, BPF_NOEXIST);
+	return bpf_map_lookup_elem(&cgroup_delays, &id);
+}
+
+static __always_inline void add_count(struct delays *delays, enum delay_count count, u64 more)
+{
+	if (delays && more)
+		__sync_fetch_and_add(&delays->counts[count], more);
 }

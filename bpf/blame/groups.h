@@ -15,6 +15,7 @@ enum group {
 	GROUP_CRITICAL, /* in a critical cgroup */
 	GROUP_READER,	/* reads a consumer's output */
 	GROUPS,
+	GROUP_SPARED = GROUPS, /* never held */
 };
 #define GROUP_SLOTS 8
 
@@ -26,6 +27,8 @@ struct groups {
 /* The level from which a group is held. */
 static __always_inline u32 level_of(u32 group)
 {
+	if (group == GROUP_SPARED)
+		return LEVEL_RED + 1;
 	if (group == GROUP_FLOODER || group == GROUP_READER)
 		return LEVEL_HOLD;
 	return group == GROUP_IN_FLOODING_CGROUP ? LEVEL_CGROUP : LEVEL_RED;
@@ -43,8 +46,20 @@ static __always_inline bool is_held(u32 group)
 
 static __always_inline void spend_reserve(u32 group, u64 bytes)
 {
-	if (group >= GROUP_CRITICAL && READ_ONCE(host.level) >= level_of(group))
+	if ((group >= GROUP_CRITICAL || READ_ONCE(*reserve_of(group)) > 0) && READ_ONCE(host.level) >= level_of(group))
 		__sync_fetch_and_sub(reserve_of(group), bytes);
+}
+
+/*
+ * For what a spared task has written. If it keeps a ring full, events are lost whoever else is held, and the red mark
+ * would stop the host for as long as it went on. So meanwhile the tasks that do not flood have reserves too.
+ */
+static __always_inline void fund_reserves(u64 bytes)
+{
+	if (READ_ONCE(fullest_watch()->fill) < FILL_NEARLY_FULL)
+		return;
+	__sync_fetch_and_add(reserve_of(GROUP_IN_FLOODING_CGROUP), bytes / RESERVE_DRAIN_DIVISOR);
+	__sync_fetch_and_add(reserve_of(GROUP_BYSTANDER), bytes / RESERVE_DRAIN_DIVISOR);
 }
 
 static __always_inline void refill_reserves(u64 drained_bytes, u64 elapsed_ns)
@@ -57,6 +72,12 @@ static __always_inline void refill_reserves(u64 drained_bytes, u64 elapsed_ns)
 	if (fullest->health == HEALTHY)
 		income = max(income, full * (elapsed_ns / USEC) / (host.stall_timeout_ns / USEC));
 
+	for (u32 group = GROUP_IN_FLOODING_CGROUP; group < GROUP_CRITICAL; group++) {
+		s64 most = host.level == LEVEL_RED ? full : 0;
+
+		if (READ_ONCE(*reserve_of(group)) > most)
+			WRITE_ONCE(*reserve_of(group), most);
+	}
 	for (u32 group = GROUP_CRITICAL; group < GROUPS; group++) {
 		s64 reserve = READ_ONCE(*reserve_of(group)) + income;
 

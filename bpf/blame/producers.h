@@ -3,6 +3,7 @@
 
 #include "cgroups.h"
 #include "debt.h"
+#include "identity.h"
 
 /* A task with less debt takes the place after this long. */
 #define PRODUCER_LEASE_NS (250 * MSEC)
@@ -17,6 +18,7 @@ struct producer {
 	u32 tid, pid;
 	u8 name[16];
 	u64 is_real_time;
+	struct identity identity;
 };
 
 struct producer producers[MAX_CPUS] SHARED(producers);
@@ -31,6 +33,7 @@ struct naming {
 static __noinline void name_producer(struct task_struct *p, struct debt *debt, const struct naming *naming)
 {
 	struct producer *producer = &producers[bounded(naming->cpu, MAX_CPUS)];
+	u64 inode;
 
 	/* The daemon's search of /proc, or a collector's as it reloads, is slowed but is nobody's alarm. */
 	if (role_of(p, &debt->role) != ROLE_NONE)
@@ -42,7 +45,10 @@ static __noinline void name_producer(struct task_struct *p, struct debt *debt, c
 	producer->debt_bytes = owed_bytes(debt);
 	producer->bytes_per_s = naming->bytes_per_s;
 	producer->cgroup_id = cgroup_id_of(p);
-	producer->executable_inode = BPF_CORE_READ(p, mm, exe_file, f_inode, i_ino);
+	inode = BPF_CORE_READ(p, mm, exe_file, f_inode, i_ino);
+	if (producer->pid != p->tgid || producer->executable_inode != inode)
+		identify(&producer->identity, p);
+	producer->executable_inode = inode;
 	producer->is_real_time = p->policy == SCHED_FIFO || p->policy == SCHED_RR || p->policy == SCHED_DEADLINE;
 	producer->tid = p->pid;
 	producer->pid = p->tgid;

@@ -110,12 +110,15 @@ static __noinline void brake_task(struct task_struct *p, struct debt *debt, u32 
 {
 	struct wait wait = {
 		.cpu = cpu,
-		.group = has_written ? group_of(debt) : GROUP_BYSTANDER,
-		.goes_first = group_of(debt) != GROUP_FLOODER || debt->lag == LAG_A_BURST,
+		.group = has_written ? blamed_group_of(debt) : GROUP_BYSTANDER,
+		.goes_first = blamed_group_of(debt) != GROUP_FLOODER || debt->lag == LAG_A_BURST,
 		.has_written = has_written,
 		.is_inside_call = is_inside_call,
 	};
 
+	/* A cap is kept here alone: a wait in a queue can be far longer than any credit. */
+	if (debt->is_spared && debt->wait_credit_ns <= 0)
+		return;
 	if (is_exempt(p, &debt->role)) {
 		wait.is_exempt = true;
 		wait.own_feeds = given_role_of(p).feeds;

@@ -183,8 +183,10 @@ __noinline int wait_for_rings(struct wait *wait)
 	own->count++;
 	own->given_way += wait->has_given_way;
 	own->waited_ns += waited_ns;
-	count_delays(p, &(struct delays){ .held_ns = waited_ns });
-	if ((debt = debt_of(p)))
+	add_count(delays_of(p), COUNT_BRAKE_NS, waited_ns);
+	if ((debt = debt_of(p))) {
 		keep_debt_through(debt, waited_ns, wait->now_ns);
+		debt->wait_credit_ns -= waited_ns;
+	}
 	return 0;
 }

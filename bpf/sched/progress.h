@@ -120,7 +120,7 @@ __noinline int rest_if_past_red(u32 cpu, u64 now)
 	u32 domain = domain_of(cpu), crowd;
 
 	run->rested_bytes += bytes;
-	if (!bytes || run->exempt)
+	if (!bytes || run->exempt || run->group == GROUP_SPARED)
 		return 0;
 	/* A task that only one CPU may run is in that CPU's own queues. Two or more share the rest. */
 	crowd = (queue_length(domain, QUEUE_PRIMARY) + queue_length(domain, QUEUE_OVERDUE)) / 2 +

@@ -112,15 +112,15 @@ static __noinline void start_run(struct task_struct *p, struct task *task, u32 c
 static __noinline void count_delay(struct task_struct *p, struct task *task, u32 cpu, u64 now)
 {
 	u64 waited_ns = task->queued_ns ? excess(now, task->queued_ns) : 0;
-	struct delays more = {};
+	struct delays *delays = delays_of(p);
 
-	if (task->delay == DELAY_HELD)
-		more.held_ns = waited_ns;
-	else
-		more.throttled_ns = waited_ns;
+	if (task->delay == DELAY_HELD) {
+		cpu_at(cpu)->held_ns += waited_ns;
+		add_count(delays, COUNT_SCHEDULER_NS, waited_ns);
+	} else {
+		add_count(delays, COUNT_THROTTLED_NS, waited_ns);
+	}
 	task->delay = DELAY_NONE;
-	cpu_at(cpu)->held_ns += more.held_ns;
-	count_delays(p, &more);
 }
 
 /* For a task that is about to run. Its debt has stood still while it was in a queue. */

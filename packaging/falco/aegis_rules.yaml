@@ -7,11 +7,22 @@
 - macro: aegis_expected_flood
   condition: (evt.num = 0)
 
+# No process can put this in its own fields.
+- macro: aegis_small_collector
+  condition: (evt.arg.data contains " cause=small_collector")
+
+- rule: Falco too small
+  desc: Falco's CPU limit is too low for work that one CPU would keep up with, and Aegis is slowing that work.
+  condition: evt.type = aegis_flood and aegis_small_collector
+  output: Falco is too small for this host's work, which Aegis is slowing | %evt.arg.data
+  priority: NOTICE
+  tags: [aegis, host, container]
+
 - rule: System call flood
   desc: >
     A process makes system calls faster than Falco can read them, and Aegis is slowing it.
     An attacker may do this to hide in the events that would be dropped.
-  condition: evt.type = aegis_flood and not aegis_expected_flood
+  condition: evt.type = aegis_flood and not aegis_small_collector and not aegis_expected_flood
   output: >
     Aegis is slowing a flood of system calls | process=%proc.name proc_exepath=%proc.exepath
     parent=%proc.pname command=%proc.cmdline user=%user.name user_uid=%user.uid flood=(%evt.arg.data)

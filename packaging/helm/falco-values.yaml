@@ -1,27 +1,14 @@
-# Values for Falco's own chart, which load the Aegis plugin and its rules. Put your image in below.
+# Values for Falco's own chart, for Falco 0.41 or later. It loads the Aegis plugin and its rules if Aegis's pod has
+# left them on the node, and otherwise starts without them.
 # Helm replaces a list, so merge these with any of the same lists that you set.
-extra:
-  initContainers:
-    - name: aegis-plugin
-      image: aegis:0.1.0
-      command: [cp, /usr/share/falco/plugins/libaegis.so, /usr/share/aegis/falco/aegis_rules.yaml, /opt/aegis/]
-      volumeMounts:
-        - { name: aegis-plugin, mountPath: /opt/aegis }
 mounts:
   volumes:
-    - { name: aegis-plugin, emptyDir: {} }
+    - { name: aegis-plugin, hostPath: { path: /var/lib/aegis/falco, type: DirectoryOrCreate } }
     - { name: aegis-socket, hostPath: { path: /run/aegis, type: DirectoryOrCreate } }
   volumeMounts:
     - { name: aegis-plugin, mountPath: /opt/aegis, readOnly: true }
     - { name: aegis-socket, mountPath: /run/aegis, readOnly: true }
 falco:
-  plugins:
-    - name: aegis
-      library_path: /opt/aegis/libaegis.so
-      init_config: { required: false }
-  load_plugins: [aegis]
-  rules_files:
-    - /etc/falco/falco_rules.yaml
-    - /opt/aegis/aegis_rules.yaml
-    - /etc/falco/falco_rules.local.yaml
-    - /etc/falco/rules.d
+  config_files:
+    - /etc/falco/config.d
+    - /opt/aegis/config.d

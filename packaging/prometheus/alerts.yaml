@@ -42,11 +42,22 @@ groups:
         annotations:
           summary: The kernel has ejected the scheduler. Its dump is in /var/lib/aegis/ejections.
       - alert: AegisLongFlood
-        expr: aegis_flood_ongoing == 1
+        expr: aegis_flood_ongoing == 1 unless aegis_flood_of_small_collector == 1
         for: 5m
         labels: { severity: warning }
         annotations:
           summary: A flood has lasted for five minutes. See aegis top.
+      - alert: AegisCollectorTooSmall
+        expr: aegis_flood_of_small_collector == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: A collector's CPU limit is too low for the host's work, which is being slowed. aegis status gives the limit that it needs.
+      - alert: AegisCollectorOverrun
+        expr: max_over_time(aegis_collector_overrun[10m]) == 1
+        labels: { severity: critical }
+        annotations:
+          summary: Events were lost because the config spares a workload that outruns the collector. See aegis report.
       - alert: AegisCollectorTooSlow
         expr: aegis_collector_below_least_drain == 1
         for: 2m

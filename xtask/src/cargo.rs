@@ -39,10 +39,10 @@ pub fn command(arguments: &[&str]) -> Command {
     cargo
 }
 
-fn build(arguments: &[&str]) -> Result<Vec<Program>> {
-    let mut cargo = command(&["build", "--locked", "--workspace"]);
+/// Runs a command that builds, and returns the programs that it has made.
+pub fn built_by(cargo: &mut Command) -> Result<Vec<Program>> {
     cargo.arg("--message-format=json-render-diagnostics");
-    let messages = process::output(cargo.args(arguments).stderr(Stdio::inherit()))?;
+    let messages = process::output(cargo.stderr(Stdio::inherit()))?;
     let program = |line: &str| -> Option<Program> {
         let message: Value = serde_json::from_str(line).ok()?;
         if message["target"]["kind"][0] == "cdylib" {
@@ -61,11 +61,10 @@ pub fn programs(profile: Profile) -> Result<Vec<Program>> {
         Profile::Dev => &["--all-features", "--test=guest", "--example=publish"],
         Profile::Release => &["--release"],
     };
-    build(
-        &[
-            profile,
-            &["--lib", "--bin=aegis", "--bin=eaudit", "--bin=aegis-rig"],
-        ]
-        .concat(),
+    let targets = ["--lib", "--bin=aegis", "--bin=eaudit", "--bin=aegis-rig"];
+    built_by(
+        command(&["build", "--locked", "--workspace"])
+            .args(profile)
+            .args(targets),
     )
 }

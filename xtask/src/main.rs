@@ -1,5 +1,6 @@
 //! Builds the test guest, and runs the tests, the demo and the benchmarks in it.
 
+mod arm64;
 mod bench;
 mod cargo;
 mod guest;
@@ -55,6 +56,8 @@ enum Task {
         /// Run only the guest's tests whose names contain one of these
         filters: Vec<String>,
     },
+    /// Run a few of the guest's tests on an emulated arm64 machine
+    Arm64,
     /// Make a .deb, an .rpm and a tarball, in target/package
     Package {
         /// For which machines
@@ -171,6 +174,7 @@ fn bench_here(name: &str, has_servers: bool) -> Result<()> {
 fn execute(task: Task) -> Result<()> {
     match task {
         Task::Setup => setup::host(),
+        Task::Arm64 => arm64::run(),
         Task::Package { arch } => package::make(&arch),
         Task::Demo { kernel } => run_rig(&Machine::on(kernel), "demo"),
         Task::Bench { name, cpus, flags } => {

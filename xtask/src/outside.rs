@@ -50,7 +50,13 @@ pub const KUBERNETES: Outside = Outside {
     name: "kubernetes",
     variable: "AEGIS_TEST_KUBERNETES",
     proof: "kube-apiserver",
-    packages: &["crun", "golang-github-containers-common", "openssl"],
+    packages: &[
+        "containerd",
+        "crun",
+        "runc",
+        "golang-github-containers-common",
+        "openssl",
+    ],
 };
 
 impl Outside {

@@ -39,6 +39,11 @@ const TO_PACKAGE: &[Need] = &[
     ("rpm", "command -v rpmbuild"),
 ];
 
+const TO_BUILD_IMAGES: &[Need] = &[
+    ("buildah", "command -v buildah"),
+    ("catatonit", "test -e /usr/bin/catatonit"),
+];
+
 const TO_BUILD_RIVALS: &[Need] = &[
     ("clang-19", "command -v clang-19"),
     (
@@ -103,6 +108,13 @@ pub fn host() -> Result<()> {
 /// Makes `cargo xtask package` work.
 pub fn packager() -> Result<()> {
     let packages = missing(&[TO_PACKAGE, TO_BUILD, TO_MAKE_A_TREE].concat());
+    announce(&packages, &[]);
+    install(&packages)
+}
+
+/// Makes the tests' container images build.
+pub fn image_builder() -> Result<()> {
+    let packages = missing(TO_BUILD_IMAGES);
     announce(&packages, &[]);
     install(&packages)
 }

@@ -15,7 +15,7 @@ use crate::{process, setup};
 /// What only the tests of `--full` run in the guest.
 const FULL_TOOLS: &[&str] = &["chromium", "fonts-dejavu-core", "prometheus", "rpm", "tmux"];
 /// The tests that install the packages.
-const NEED_PACKAGES: [&str; 2] = ["packages::", "kubernetes::"];
+const NEED_PACKAGES: [&str; 3] = ["packages::", "kubernetes::", "cluster::"];
 /// Of the quick guests' tests, those that only `--full` runs, so that a slow host runs the rest in a quarter of an hour.
 const LONG: &[&str] = &[
     "any_kernel::a_flood_loses_nothing_under_",
@@ -161,6 +161,7 @@ fn sessions() -> Vec<Session> {
                 "guard::",
                 "handover::",
                 "learning::",
+                "never_slow::a_pod_",
                 "on_flood::a_",
                 "plugin::",
                 "plugin_floods::",
@@ -196,6 +197,23 @@ fn sessions() -> Vec<Session> {
                 "long_floods::the_learned_",
             ],
         ),
+        full(
+            usual,
+            &[
+                "never_slow::",
+                "who_paid::the_",
+                "who_paid::a_collector_",
+                "who_paid::with_",
+            ],
+        ),
+        // With more CPUs than its host has, a consumer's speed depends on whether the flood is slowed.
+        full(
+            Machine {
+                cpus: 2,
+                ..on(Kernel::V6_1)
+            },
+            &["who_paid::a_forecast_"],
+        ),
         full(usual, &["features::", "paper::", "training::"]),
         full(
             usual,
@@ -223,6 +241,11 @@ fn sessions() -> Vec<Session> {
             &["packages::"],
         ),
         opt_in(KUBERNETES, &["kubernetes::"]),
+        opt_in(KUBERNETES, &["cluster::"]),
+        Session {
+            machine: on(Kernel::V6_1),
+            ..opt_in(KUBERNETES, &["cluster::"])
+        },
         opt_in(TETRAGON, &["real_tetragon::"]),
         opt_in(LAVD, &["real_lavd::"]),
         opt_in(FALCO, &["real_falco::"]),
@@ -365,6 +388,9 @@ pub fn run(full: bool, kernels: &[Kernel], filters: &[String]) -> Result<()> {
         package::make(&[Arch::X86_64])?;
         programs.push(("packages".into(), package::folder()));
         programs.push(("packaging".into(), cargo::workspace().join("packaging")));
+        if KUBERNETES.folder()?.is_some() {
+            programs.push(("images".into(), package::images::make(Arch::X86_64)?));
+        }
     }
 
     let (mut booted, mut failed) = (0, Vec::new());

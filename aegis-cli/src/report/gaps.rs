@@ -146,6 +146,22 @@ fn spans_of(entries: &[Entry], fact: &Fact) -> Vec<Span> {
     alike.map(|entry| (entry.from_ms, entry.to_ms)).collect()
 }
 
+/// The times between two daemons in which the brake went on, and the collector's counts stood still.
+fn handovers(feeds: &[(Span, &FeedFact)]) -> Vec<Span> {
+    let (mut latest, mut spans) = (HashMap::new(), Vec::new());
+    for &((from, to), feed) in feeds {
+        if let Some((end, before)) = latest.insert((feed.pid, &feed.epoch.id), (to, feed))
+            && feed.handed_over
+            && before.cause.is_none()
+            && before.last == feed.first
+            && end < from
+        {
+            spans.push((end, from));
+        }
+    }
+    spans
+}
+
 /// Each part of the period that is not protected, and why. `running` is a union.
 fn faults(
     entries: &[Entry],
@@ -159,10 +175,8 @@ fn faults(
         .iter()
         .filter_map(|&(span, feed)| Some((clip(span, period)?, feed.cause?)))
         .collect();
-    for unfed in rest(
-        period,
-        &union(feeds.iter().map(|(span, _)| *span).collect()),
-    ) {
+    let fed = feeds.iter().map(|(span, _)| *span).chain(handovers(feeds));
+    for unfed in rest(period, &union(fed.collect())) {
         let stopped = rest(unfed, running);
         faults.extend(
             rest(unfed, &stopped)
@@ -292,6 +306,7 @@ mod tests {
             cause,
             first,
             last,
+            handed_over: false,
         };
         [Fact::Running, Fact::Feed(feed)].map(|fact| Entry {
             from_ms,
@@ -318,6 +333,26 @@ mod tests {
             brief(&entries, (10, 21)),
             [((20, 21), vec![Cause::NotRunning], None)]
         );
+    }
+
+    #[test]
+    fn a_handover_is_no_gap_unless_events_were_lost_or_nothing_was_protected_before_it() {
+        let gaps = |cause: Option<Cause>, began_ms: u64, drops: u64| {
+            let mut entries = [
+                seen((0, 10), 0, cause, [0, 0]),
+                seen((20, 30), began_ms, None, [drops, drops]),
+            ]
+            .concat();
+            if let Fact::Feed(feed) = &mut entries[3].fact {
+                feed.handed_over = true;
+            }
+            brief(&entries, (10, 30))
+        };
+        let gap = |drops| [((10, 20), vec![Cause::NotRunning], drops)];
+        assert_eq!(gaps(None, 0, 0), []);
+        assert_eq!(gaps(None, 0, 7), gap(Some(7)));
+        assert_eq!(gaps(Some(Cause::Observing), 0, 0), gap(Some(0)));
+        assert_eq!(gaps(None, 15, 0), gap(None));
     }
 
     #[test]

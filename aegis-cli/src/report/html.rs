@@ -4,9 +4,10 @@ use aegis_feed::text::printable;
 use jiff::tz::TimeZone;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
+use super::fleet::Fleet;
 use super::gaps::Span;
 use super::verdict::{Report, Verdict};
-use super::{times, words};
+use super::{charts, times, words};
 
 fn class_of(verdict: Verdict) -> &'static str {
     match verdict {
@@ -16,16 +17,15 @@ fn class_of(verdict: Verdict) -> &'static str {
     }
 }
 
-fn bar(report: &Report, (from, to): Span, class: &str, title: &str) -> Markup {
-    let (since, until) = (report.since_ms, report.until_ms);
-    let percent =
-        |ms: u64| 100.0 * (ms.clamp(since, until) - since) as f64 / (until - since).max(1) as f64;
-    let style = format!(
-        "left:{:.3}%;width:{:.3}%",
-        percent(from),
-        percent(to) - percent(from)
-    );
-    html! { span class=(class) style=(style) title=(title) {} }
+/// The period, from where the record begins.
+fn axis_of(report: &Report) -> Span {
+    let begins_ms = report.record_begins_ms.filter(|&ms| ms < report.until_ms);
+    (report.since_ms.max(begins_ms.unwrap_or(0)), report.until_ms)
+}
+
+fn bar(report: &Report, span: Span, class: &str, title: &str) -> Markup {
+    let axis = axis_of(report);
+    html! { @if span.1 > axis.0 { span class=(class) style=(charts::place(axis, span)) title=(title) {} } }
 }
 
 fn timeline(report: &Report, zone: &TimeZone) -> Markup {
@@ -46,12 +46,7 @@ fn timeline(report: &Report, zone: &TimeZone) -> Markup {
                     (bar(report, (flood.from_ms, flood.to_ms), "flood", &words::hold(flood)))
                 }
             }
-            div {}
-            .axis {
-                @for ms in [report.since_ms, report.since_ms.midpoint(report.until_ms), report.until_ms] {
-                    span { (times::show(ms, zone)) }
-                }
-            }
+            (charts::axis(axis_of(report), zone))
         }
         p.key {
             span.whole { "protected" } " " span.unproven { "a gap" } " "
@@ -73,14 +68,7 @@ fn table(headings: [&str; 2], rows: Vec<(Span, [String; 2])>, zone: &TimeZone) -
     }
 }
 
-pub fn page(report: &Report, zone: &TimeZone) -> String {
-    let floods = report.floods.iter().map(|flood| {
-        let producers: Vec<_> = flood.fact.producers.iter().map(words::producer).collect();
-        (
-            (flood.from_ms, flood.to_ms),
-            [producers.join("\n"), words::hold(flood)],
-        )
-    });
+fn document(name: &str, verdict: Verdict, body: Markup) -> String {
     let page = html! {
         (DOCTYPE)
         html lang="en" {
@@ -88,23 +76,53 @@ pub fn page(report: &Report, zone: &TimeZone) -> String {
                 meta charset="utf-8";
                 meta name="viewport" content="width=device-width, initial-scale=1";
                 meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'";
-                title { "Aegis report: " (printable(&report.host)) }
+                title { "Aegis report: " (name) }
                 style { (PreEscaped(include_str!("page.css"))) }
             }
             body {
-                h1 class=(class_of(report.verdict)) { (words::headline(report.verdict)) }
-                p { (words::period(report, zone)) }
-                @for note in words::notes(report, zone) { p { (note) } }
-                (timeline(report, zone))
-                @for collector in &report.collectors {
-                    h2 { (printable(&collector.name)) ": " (words::summary(collector)) }
-                    @let gaps = collector.gaps.iter().map(|gap| ((gap.from_ms, gap.to_ms), [words::causes(gap), words::losses(gap)]));
-                    (table(["Cause", "Lost"], gaps.collect(), zone))
-                }
-                h2 { "Floods: " (report.floods.len()) }
-                (table(["Made by", "Held"], floods.collect(), zone))
+                h1 class=(class_of(verdict)) { (words::headline(verdict)) }
+                (body)
             }
         }
     };
     page.into_string() + "\n"
+}
+
+fn list(heading: &str, lines: impl IntoIterator<Item = String>) -> Markup {
+    html! { h2 { (heading) } ul { @for line in lines { li { (line) } } } }
+}
+
+pub fn page(report: &Report, zone: &TimeZone) -> String {
+    let floods = report.floods.iter().map(|flood| {
+        let producers: Vec<_> = flood.fact.producers.iter().map(words::producer).collect();
+        let outcome = [vec![words::hold(flood)], words::advice(flood)].concat();
+        (
+            (flood.from_ms, flood.to_ms),
+            [producers.join("\n"), outcome.join("\n")],
+        )
+    });
+    let body = html! {
+        p { (words::period(report, zone)) }
+        @for note in words::notes(report, zone) { p { (note) } }
+        (timeline(report, zone))
+        @for collector in &report.collectors {
+            h2 { (printable(&collector.name)) ": " (words::summary(collector)) }
+            @let gaps = collector.gaps.iter().map(|gap| ((gap.from_ms, gap.to_ms), [words::causes(gap), words::losses(gap)]));
+            (table(["Cause", "Lost"], gaps.collect(), zone))
+        }
+        @if !report.cgroups.is_empty() { (list("Who paid", report.cgroups.iter().map(words::paid))) }
+        @if let Some((heading, lines)) = report.forecast.as_ref().map(words::forecast) { (list(&heading, lines)) }
+        (charts::all(report, zone))
+        h2 { "Floods: " (report.floods.len()) }
+        (table(["Made by", "Outcome"], floods.collect(), zone))
+    };
+    document(&printable(&report.host), report.verdict, body)
+}
+
+pub fn fleet_page(fleet: &Fleet) -> String {
+    let body = html! {
+        p { (fleet.tally()) }
+        @for (host, lines) in fleet.faults() { (list(&host, lines)) }
+    };
+    document(&fleet.tally(), fleet.verdict, body)
 }

@@ -1,5 +1,7 @@
 //! `aegis report`: whether the log is whole for a period.
 
+mod charts;
+mod fleet;
 mod gaps;
 mod html;
 mod text;
@@ -18,6 +20,7 @@ use anyhow::{Context, Result, bail, ensure};
 use jiff::tz::TimeZone;
 
 use crate::output;
+use fleet::Fleet;
 use verdict::{Report, Verdict};
 
 /// How long to wait for a running daemon, which writes once a second.
@@ -44,9 +47,9 @@ pub struct Flags {
     /// Judge only this collector. Give it again for another
     #[arg(long, value_name = "NAME", value_parser = collector_name)]
     collector: Vec<String>,
-    /// Read a copy of a host's /var/lib/aegis/record
-    #[arg(long, value_name = "FOLDER")]
-    record: Option<PathBuf>,
+    /// Read a copy of a host's /var/lib/aegis/record. Several get one verdict
+    #[arg(long, value_name = "FOLDER", num_args = 1..)]
+    record: Vec<PathBuf>,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -110,21 +113,39 @@ pub fn run(flags: &Flags) -> Result<ExitCode> {
         times::show(since_ms, &zone),
         times::show(until_ms, &zone)
     );
-    let (contents, host) = match &flags.record {
-        Some(folder) => (
-            record::read(folder).with_context(|| format!("cannot read {}", folder.display()))?,
-            folder.display().to_string(),
-        ),
-        None => (read_own(until_ms)?, host_name()?),
+    let judge = |contents: Contents, host: String| {
+        Report::of(&contents, host, (since_ms, until_ms), &flags.collector)
     };
-    let report = Report::of(&contents, host, (since_ms, until_ms), &flags.collector);
+    let judge_copy = |folder: &PathBuf| -> Result<Report> {
+        let host = folder.display().to_string();
+        Ok(judge(
+            record::read(folder).with_context(|| format!("cannot read {host}"))?,
+            host,
+        ))
+    };
+    let report = match &flags.record[..] {
+        [] => judge(read_own(until_ms)?, host_name()?),
+        [folder] => judge_copy(folder)?,
+        folders => {
+            let fleet = Fleet::of(folders.iter().map(judge_copy).collect::<Result<_>>()?);
+            match flags.html {
+                true => output::print(false, &(), html::fleet_page(&fleet))?,
+                false => output::print(flags.json, &fleet, &fleet)?,
+            }
+            return Ok(exit_code(fleet.verdict));
+        }
+    };
     match flags.html {
         true => output::print(false, &(), html::page(&report, &zone))?,
         false => output::print(flags.json, &report, text::Text(&report, &zone))?,
     }
-    Ok(match report.verdict {
+    Ok(exit_code(report.verdict))
+}
+
+fn exit_code(verdict: Verdict) -> ExitCode {
+    match verdict {
         Verdict::Whole => ExitCode::SUCCESS,
         Verdict::Unproven => 3.into(),
         Verdict::Incomplete => 4.into(),
-    })
+    }
 }

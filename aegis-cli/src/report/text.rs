@@ -57,6 +57,21 @@ impl fmt::Display for Text<'_> {
             for producer in &flood.fact.producers {
                 writeln!(out, "    {}", words::producer(producer))?;
             }
+            for sentence in words::advice(flood) {
+                writeln!(out, "    {sentence}")?;
+            }
+        }
+        if !report.cgroups.is_empty() {
+            writeln!(out, "\nWho paid:")?;
+        }
+        for cgroup in &report.cgroups {
+            writeln!(out, "  {}", words::paid(cgroup))?;
+        }
+        if let Some((heading, lines)) = report.forecast.as_ref().map(words::forecast) {
+            writeln!(out, "\n{heading}")?;
+            lines
+                .iter()
+                .try_for_each(|line| writeln!(out, "  {line}"))?;
         }
         Ok(())
     }

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use aegis_daemon::record::{Contents, Entry, Fact, FloodFact};
+use aegis_daemon::record::{BacklogFact, Contents, Entry, Fact, FloodFact, Forecast};
+use aegis_feed::status::CgroupDelays;
 use serde::Serialize;
 
 use super::gaps::{self, Gap, Span};
@@ -27,6 +28,12 @@ pub struct Report {
     pub unreadable_entries: u64,
     pub collectors: Vec<Collector>,
     pub floods: Vec<Flood>,
+    /// Those that were slowed, the longest first, and then those that were spared.
+    pub cgroups: Vec<CgroupDelays>,
+    pub forecast: Option<Forecast>,
+    /// For the page.
+    #[serde(skip)]
+    pub backlogs: Vec<(Span, BacklogFact)>,
 }
 
 #[derive(Debug, Serialize)]
@@ -111,7 +118,21 @@ impl Report {
                 }),
                 _ => None,
             });
+        let backlog = |entry: &Entry| match &entry.fact {
+            Fact::Backlog(fact) if is_in(entry, period) => {
+                Some(((entry.from_ms, entry.to_ms), fact.clone()))
+            }
+            _ => None,
+        };
+        let backlogs = Vec::from_iter(entries.iter().filter_map(backlog));
+        let mut all = BacklogFact::default();
+        backlogs.iter().for_each(|(_, fact)| all.add(fact));
+        all.cgroups
+            .retain(|it| it.held_s > 0.0 || it.spared_bytes > 0);
         Self {
+            cgroups: all.cgroups,
+            forecast: all.forecast,
+            backlogs,
             verdict: collectors
                 .iter()
                 .map(|one| one.verdict)
@@ -143,6 +164,7 @@ mod tests {
                 cause: None,
                 first,
                 last,
+                handed_over: false,
             };
             Entry {
                 from_ms: 0,

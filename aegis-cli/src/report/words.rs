@@ -1,7 +1,7 @@
 //! The phrases that the text and the page share. Other users' names come out printable.
 
-use aegis_daemon::record::Cause;
-use aegis_feed::status::Producer;
+use aegis_daemon::record::{Cause, Forecast};
+use aegis_feed::status::{CgroupDelays, FloodCause, Producer};
 use aegis_feed::text::printable;
 use jiff::tz::TimeZone;
 
@@ -26,7 +26,7 @@ pub fn period(report: &Report, zone: &TimeZone) -> String {
     format!("{}, from {since} to {until}", printable(&report.host))
 }
 
-fn counted(count: u64, noun: &str) -> String {
+pub fn counted(count: u64, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
@@ -62,6 +62,7 @@ fn cause(cause: Cause) -> &'static str {
         Cause::Stalled => "its consumer stalled",
         Cause::Silent => "its feed was silent",
         Cause::RingFull => "a ring was full",
+        Cause::NeverSlow => "a workload that the config spares outran the collector",
         Cause::OtherDrops => "it dropped events for its own reasons",
         Cause::Missed => "the kernel skipped its probes",
         Cause::Uncounted => "its drops cannot be read",
@@ -95,7 +96,7 @@ pub fn losses(gap: &Gap) -> String {
 
 pub fn hold(flood: &Flood) -> String {
     match flood.fact.held_s {
-        Some(seconds) => format!("its tasks were held for {seconds:.1} s in all"),
+        Some(seconds) => format!("its tasks were slowed for {seconds:.1} s in all"),
         None => "not slowed".into(),
     }
 }
@@ -110,10 +111,64 @@ pub fn producer(producer: &Producer) -> String {
     } else {
         ""
     };
-    printable(&format!(
-        "{} (pid {}{kind}) in {cgroup}",
-        producer.name, producer.pid
-    ))
+    let mut text = format!("{} (pid {}{kind}) in {cgroup}", producer.name, producer.pid);
+    let details = [
+        producer.owner.clone(),
+        producer.uid.map(|uid| format!("user {uid}")),
+        producer
+            .executable
+            .as_ref()
+            .map(|path| format!("executable {path}")),
+        producer
+            .command
+            .as_ref()
+            .map(|line| format!("command {line}")),
+    ];
+    text.extend(details.into_iter().flatten().map(|it| format!(", {it}")));
+    printable(&text)
+}
+
+/// Its cause, unless it was only a flood, and what would have ended it.
+pub fn advice(flood: &Flood) -> Vec<String> {
+    let is_small = flood.fact.cause == FloodCause::SmallCollector;
+    let cause = is_small.then(|| "The collector is too small for this work.".into());
+    let sentences = flood.fact.advice.iter().flat_map(|it| it.sentences());
+    let ways = sentences.enumerate().map(|(at, sentence)| {
+        let start = if at == 0 { "To end it," } else { "Or" };
+        printable(&format!("{start} {sentence}."))
+    });
+    cause.into_iter().chain(ways).collect()
+}
+
+pub fn paid(cgroup: &CgroupDelays) -> String {
+    let what = match (cgroup.held_s > 0.0, cgroup.spared_bytes > 0) {
+        (true, false) => cgroup.slowing(),
+        (true, true) => format!("{}; the config has spared it more", cgroup.slowing()),
+        (false, _) => format!(
+            "spared by the config, and wrote {} KiB while a collector was behind",
+            cgroup.bytes / 1024
+        ),
+    };
+    format!("{}: {what}", printable(&cgroup.title()))
+}
+
+/// A heading, and a line for each cgroup.
+pub fn forecast(forecast: &Forecast) -> (String, Vec<String>) {
+    let line = |it: &aegis_daemon::record::Slowing| {
+        let (took, longer) = (it.took_s, it.longer_s);
+        let [took, then] = [took, took + longer].map(|s| times::length((1000.0 * s) as u64));
+        let name = printable(it.owner.as_deref().unwrap_or(&it.cgroup));
+        format!("{name}: work that took {took} would have taken {then}")
+    };
+    let whom = match forecast.cgroups.is_empty() {
+        true => "nobody.",
+        false => "these:",
+    };
+    let saved = counted(forecast.saved_events, "event");
+    (
+        format!("Enforcing would have saved {saved}, and slowed {whom}"),
+        forecast.cgroups.iter().map(line).collect(),
+    )
 }
 
 /// What else a reader must know.

@@ -1,6 +1,5 @@
 //! `aegis top`: asks the daemon a few times a second, and draws its answers.
 
-mod owner;
 mod view;
 
 use std::io::{self, IsTerminal};

@@ -1,7 +1,6 @@
 //! Draws one frame of `aegis top`. It is laid out for 80x24, and grows with the terminal.
 
 use std::collections::VecDeque;
-use std::path::Path;
 
 use aegis_feed::status::{Activity, FeedStatus, Health, Level, Status};
 use aegis_feed::text::printable;
@@ -12,8 +11,6 @@ use ratatui::style::{Color, Stylize};
 use ratatui::symbols::Marker;
 use ratatui::text::Line;
 use ratatui::widgets::{Axis, Chart, Dataset, GraphType, Row, Table};
-
-use super::owner;
 
 pub const HISTORY_S: f64 = 60.0;
 const COLOURS: [Color; 4] = [Color::Cyan, Color::Magenta, Color::Blue, Color::Yellow];
@@ -39,6 +36,18 @@ fn brief(number: Option<f64>) -> String {
         Some(number @ ..1e7) => format!("{:.0}k", number / 1e3),
         Some(number @ ..1e10) => format!("{:.0}M", number / 1e6),
         Some(number) => format!("{:.0}G", number / 1e9),
+    }
+}
+
+/// A pod's or a unit's name, or else the end of the cgroup's path.
+fn whose(cgroup: &str, owner: &Option<String>, columns: usize) -> String {
+    let text = printable(owner.as_deref().unwrap_or(cgroup));
+    match text.chars().count().checked_sub(columns) {
+        Some(excess @ 1..) if owner.is_none() => ['…']
+            .into_iter()
+            .chain(text.chars().skip(excess + 1))
+            .collect(),
+        _ => text,
     }
 }
 
@@ -176,15 +185,9 @@ impl History {
     }
 
     fn draw_activity(&self, frame: &mut Frame<'_>, producers: Rect, cgroups: Rect) {
-        let owner = |cgroup: &str, taken: u16| {
-            owner::of(
-                cgroup,
-                Path::new(owner::POD_LOGS),
-                producers.width.saturating_sub(taken).into(),
-            )
-        };
+        let room = |taken: u16| usize::from(producers.width.saturating_sub(taken));
         let rows = self.activity.producers.iter().map(|one| {
-            let cgroup = owner(one.cgroup.as_deref().unwrap_or("?"), 38);
+            let cgroup = whose(one.cgroup.as_deref().unwrap_or("?"), &one.owner, room(38));
             Row::new([
                 printable(&one.name),
                 one.pid.to_string(),
@@ -202,14 +205,18 @@ impl History {
 
         let rows = self.activity.cgroups.iter().map(|one| {
             Row::new([
-                owner(&one.cgroup, 20),
+                whose(&one.cgroup, &one.owner, room(42)),
                 brief(Some(one.held_s)),
+                brief(Some(one.brake_s)),
+                format!("{:.0}%", 100.0 * one.held_part()),
                 brief(Some(one.throttled_s)),
             ])
         });
         let columns = [
             ("CGROUP OR POD THAT HAS WAITED", Fill(1)),
-            ("HELD S", Length(7)),
+            ("SLOWED S", Length(8)),
+            ("IN BRAKE", Length(8)),
+            ("OF RUN TIME", Length(11)),
             ("THROTTLED S", Length(11)),
         ];
         frame.render_widget(table(columns, rows), cgroups);

@@ -66,6 +66,16 @@ fn opensnoop_loses_nothing() {
     daemon.stop().unwrap();
 }
 
+#[test]
+fn opensnoop_loses_nothing_with_the_brake_alone() {
+    let opensnoop = Opensnoop::start();
+    assert_lost(flood_of(&opensnoop, 1000));
+    let daemon = Daemon::with_only(&format!("scheduler = 'never'\n{}", Opensnoop::CONFIG)).unwrap();
+    feed_of(&daemon, &opensnoop);
+    let status = assert_lossless(&daemon, flood_of(&opensnoop, 1000));
+    assert!(!status.attached && status.brake.waits > 0);
+}
+
 fn standin_with(drops: &str) -> Daemon {
     let config = "[[collector]]\nname = 'own'\nprogram = 'aegis-rig'\nbuffer = 'ringbuf_maps'\n";
     Daemon::with_config(&format!("{config}drops = {drops}")).unwrap()

@@ -20,7 +20,10 @@ fn a_restart_and_a_crash_in_a_flood_lose_nothing_and_leave_one_guard() {
     let collector = Collector::standin(&[]).unwrap();
     let mut daemon = Daemon::beside(&collector).unwrap();
     let (mut trial, flood) = (Trial::begin(&collector).unwrap(), slowed_flood(16));
+    let began_ms = aegis_daemon::record::now_ms();
     for signal in [Signal::SIGTERM, Signal::SIGKILL] {
+        // So that its feed is in the record.
+        trial.stand_by(Duration::from_secs(2)).unwrap();
         end(daemon, signal);
         trial.stand_by(Duration::from_secs(2)).unwrap();
         daemon = Daemon::beside(&collector).unwrap();
@@ -35,6 +38,8 @@ fn a_restart_and_a_crash_in_a_flood_lose_nothing_and_leave_one_guard() {
     drop(flood);
     println!();
     assert_lossless(&daemon, trial.end().unwrap());
+    let (code, report) = report_since(began_ms, &daemon.status().unwrap().feeds[0].name);
+    assert_eq!(code, 0, "{report:#}");
     assert!(daemon.stop().unwrap().contains("its brake has gone on"));
     wait_until_no_hook_is_attached();
     assert_control_loses(&collector, quick_flood);

@@ -11,38 +11,69 @@ use serde_json::{Value, json};
 use crate::common::*;
 
 const BIN: &str = "/job/kubernetes";
+pub const KUBECONFIG: &str = "/tmp/kubeconfig";
+
+/// Starts one of Kubernetes' servers.
+pub fn start(line: &str) -> Child {
+    Child::spawn(&mut command_of(format!("{BIN}/{line}").split_whitespace())).unwrap()
+}
+
+/// What `kubectl` or `helm` prints.
+pub fn tool(line: &str) -> String {
+    shell(&format!("export KUBECONFIG={KUBECONFIG}; {BIN}/{line}"))
+}
+
+pub struct ApiServer {
+    _programs: [Child; 2],
+}
+
+impl ApiServer {
+    pub fn start() -> Self {
+        shell(
+            "openssl genrsa -out accounts.key 2048; echo 'test,admin,1,system:masters' >tokens.csv",
+        );
+        let config = json!({
+            "apiVersion": "v1",
+            "kind": "Config",
+            "clusters": [{"name": "test", "cluster": {"server": "https://127.0.0.1:6443", "insecure-skip-tls-verify": true}}],
+            "users": [{"name": "test", "user": {"token": "test"}}],
+            "contexts": [{"name": "test", "context": {"cluster": "test", "user": "test"}}],
+            "current-context": "test",
+        });
+        fs::write(KUBECONFIG, config.to_string()).unwrap();
+        let etcd = start("etcd --data-dir=/tmp/etcd");
+        let mut server = start(
+            "kube-apiserver --etcd-servers=http://127.0.0.1:2379 --cert-dir=/tmp/certs --token-auth-file=tokens.csv
+             --bind-address=127.0.0.1 --advertise-address=127.0.0.1 --endpoint-reconciler-type=none
+             --service-cluster-ip-range=10.0.0.0/24 --service-account-issuer=test
+             --service-account-key-file=accounts.key --service-account-signing-key-file=accounts.key",
+        );
+        wait_for("the API server", || {
+            anyhow::ensure!(server.is_running()?, server.output()?);
+            std::thread::sleep(std::time::Duration::from_secs(2));
+            let mut curl = command_of([
+                "curl",
+                "-skf",
+                "-H",
+                "Authorization: Bearer test",
+                "https://127.0.0.1:6443/readyz",
+            ]);
+            Ok(curl.output()?.status.success().then_some(()))
+        })
+        .unwrap();
+        Self {
+            _programs: [server, etcd],
+        }
+    }
+}
 
 /// The chart's objects as a real API server keeps them.
 fn accepted_objects() -> Vec<Value> {
-    shell("openssl genrsa -out accounts.key 2048; echo 'test,admin,1,system:masters' >tokens.csv");
-    let start = |line: &str| {
-        Child::spawn(&mut command_of(format!("{BIN}/{line}").split_whitespace())).unwrap()
-    };
-    let _etcd = start("etcd --data-dir=/tmp/etcd");
-    let mut server = start(
-        "kube-apiserver --etcd-servers=http://127.0.0.1:2379 --cert-dir=/tmp/certs --token-auth-file=tokens.csv
-         --bind-address=127.0.0.1 --advertise-address=127.0.0.1 --endpoint-reconciler-type=none
-         --service-cluster-ip-range=10.0.0.0/24 --service-account-issuer=test
-         --service-account-key-file=accounts.key --service-account-signing-key-file=accounts.key",
+    let _server = ApiServer::start();
+    tool(
+        "helm template aegis /job/bin/packaging/helm/aegis --set image.repository=aegis >chart.yaml",
     );
-    wait_for("the API server", || {
-        anyhow::ensure!(server.is_running()?, server.output()?);
-        std::thread::sleep(std::time::Duration::from_secs(2));
-        let mut curl = command_of([
-            "curl",
-            "-skf",
-            "-H",
-            "Authorization: Bearer test",
-            "https://127.0.0.1:6443/readyz",
-        ]);
-        Ok(curl.output()?.status.success().then_some(()))
-    })
-    .unwrap();
-    let list = shell(&format!(
-        "{BIN}/helm template aegis /job/bin/packaging/helm/aegis --set image.repository=aegis >chart.yaml
-         {BIN}/kubectl --server=https://127.0.0.1:6443 --insecure-skip-tls-verify --token=test \
-             create --validate=strict --warnings-as-errors -f chart.yaml -o json"
-    ));
+    let list = tool("kubectl create --validate=strict --warnings-as-errors -f chart.yaml -o json");
     serde_json::Deserializer::from_str(&list)
         .into_iter()
         .map(Result::unwrap)

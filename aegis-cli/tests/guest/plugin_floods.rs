@@ -23,6 +23,12 @@ pub fn sinsp(prefix: &[&str]) -> Collector {
     collector
 }
 
+pub fn sinsp_in(cgroup: &Cgroup) -> Collector {
+    let collector = sinsp(&[]);
+    cgroup.set("cgroup.procs", collector.pid);
+    collector
+}
+
 fn assert_names_the_flood(collector: &mut Collector, cgroup: &str) {
     let event = &format!(
         r#"aegis_flood proc=aegis-rig uid=65534 cgroup="{cgroup}" process="aegis-rig" pid="#

@@ -1,5 +1,6 @@
 //! The file's keys, each with its type and range. An error here says what was wanted; the caller adds where.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::path::{Component, Path};
@@ -14,6 +15,9 @@ use serde::{Deserialize, Deserializer};
 use super::{Config, Mode, OnStall, Policy, Scheduling, WAITS, default_waits};
 
 const QUEUES: RangeInclusive<usize> = 1..=MAX_QUEUES;
+const CAP_PERCENT: RangeInclusive<u32> = 1..=1000;
+/// Each is looked up every second.
+const MAX_PATTERNS: usize = 64;
 
 /// All that a file can say. The ranges of times are in microseconds.
 #[derive(Deserialize)]
@@ -35,7 +39,13 @@ pub struct Keys {
     stall_timeout: Option<Time<200_000, 60_000_000>>,
     on_stall: Option<Checked<OnStall>>,
     critical_cgroups: Option<Checked<Vec<String>>>,
+    never_slow: Option<Checked<Patterns>>,
+    never_slow_namespaces: Option<Checked<Namespaces>>,
+    slow_at_most: Option<Checked<BTreeMap<String, u32>>>,
 }
+
+struct Patterns(Vec<String>);
+struct Namespaces(Vec<String>);
 
 /// Every key, in the order above.
 pub fn names() -> &'static [&'static str] {
@@ -69,6 +79,11 @@ impl From<Keys> for Config {
             critical_cgroups: keys
                 .critical_cgroups
                 .map_or(usual.critical_cgroups, |it| it.0),
+            never_slow: keys.never_slow.map_or(usual.never_slow, |it| it.0.0),
+            never_slow_namespaces: keys
+                .never_slow_namespaces
+                .map_or(usual.never_slow_namespaces, |it| it.0.0),
+            slow_at_most: keys.slow_at_most.map_or(usual.slow_at_most, |it| it.0),
             ..usual
         }
     }
@@ -143,6 +158,50 @@ checked!(
     ),
     cgroups
 );
+checked!(
+    Patterns,
+    format!(
+        r#"a list of at most {MAX_PATTERNS} cgroups below the root, in which one `*` stands for any part of a name, such as ["system.slice/nginx.service", "system.slice/db-*.service"]"#
+    ),
+    |paths| patterns(paths).map(Patterns)
+);
+checked!(
+    Namespaces,
+    r#"a list of Kubernetes namespaces, in small letters, digits and `-`, such as ["payments"]"#,
+    |names: Vec<String>| names
+        .iter()
+        .all(|name| is_namespace(name))
+        .then_some(Namespaces(names))
+);
+checked!(
+    BTreeMap<String, u32>,
+    format!(
+        r#"a table of at most {MAX_PATTERNS} cgroups below the root, each with a cap from "1%" to "1000%", such as {{ "system.slice/db.service" = "20%" }}"#
+    ),
+    caps
+);
+
+fn is_namespace(name: &str) -> bool {
+    let is_allowed = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-';
+    (1..64).contains(&name.len()) && name.bytes().all(is_allowed)
+}
+
+fn patterns(paths: Vec<String>) -> Option<Vec<String>> {
+    let paths = below_root(paths)?;
+    (paths.len() <= MAX_PATTERNS && !paths.iter().any(|path| path.contains("**"))).then_some(paths)
+}
+
+fn caps(table: BTreeMap<String, String>) -> Option<BTreeMap<String, u32>> {
+    let percent = |text: &String| {
+        let number = text.trim().strip_suffix('%')?.trim().parse().ok();
+        number.filter(|percent| CAP_PERCENT.contains(percent))
+    };
+    let paths = patterns(table.keys().cloned().collect())?.into_iter();
+    (paths
+        .zip(table.values())
+        .map(|(path, text)| Some((path, percent(text)?))))
+    .collect()
+}
 
 fn rising_waits(waits: Vec<Serde<Duration>>) -> Option<Vec<Duration>> {
     let waits: Vec<Duration> = waits.into_iter().map(Serde::into_inner).collect();
@@ -153,6 +212,10 @@ fn rising_waits(waits: Vec<Serde<Duration>>) -> Option<Vec<Duration>> {
 }
 
 fn cgroups(paths: Vec<String>) -> Option<Vec<String>> {
+    below_root(paths).filter(|paths| paths.len() <= MAX_CRITICAL_CGROUPS)
+}
+
+fn below_root(paths: Vec<String>) -> Option<Vec<String>> {
     let paths: Vec<String> = paths
         .iter()
         .map(|path| path.strip_prefix(crate::cgroups::ROOT).unwrap_or(path))
@@ -162,5 +225,5 @@ fn cgroups(paths: Vec<String>) -> Option<Vec<String>> {
         let mut parts = Path::new(path).components();
         !path.is_empty() && parts.all(|part| matches!(part, Component::Normal(_)))
     };
-    (paths.len() <= MAX_CRITICAL_CGROUPS && paths.iter().all(is_below_root)).then_some(paths)
+    paths.iter().all(is_below_root).then_some(paths)
 }

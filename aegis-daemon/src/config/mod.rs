@@ -6,6 +6,7 @@ mod keys;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::path::Path;
@@ -102,6 +103,8 @@ pub struct Config {
     pub scheduler: Scheduling,
     /// How long the host is calm, before a scheduler that a flood has brought goes.
     pub detach_after: Duration,
+    /// How long the brake goes on with no daemon. No key sets it.
+    pub lease_time: Duration,
     /// Where metrics are served, if anywhere.
     pub metrics: Option<SocketAddr>,
     /// What picks a task's queue.
@@ -131,6 +134,12 @@ pub struct Config {
     pub on_stall: OnStall,
     /// Cgroups that keep a budget of events at the red mark, relative to the cgroup root.
     pub critical_cgroups: Vec<String>,
+    /// Cgroups that are never slowed, even if events are lost. A `*` stands for any part of a name.
+    pub never_slow: Vec<String>,
+    /// Kubernetes namespaces whose pods are never slowed.
+    pub never_slow_namespaces: Vec<String>,
+    /// Cgroups, written in the same way, that are slowed by no more than so many percent.
+    pub slow_at_most: BTreeMap<String, u32>,
     /// Collectors that the config describes, for an adapter to find.
     pub collectors: Vec<aegis_feed::Description>,
 }
@@ -158,6 +167,7 @@ impl Default for Config {
             mode: Mode::Enforce,
             scheduler: Scheduling::OnFlood,
             detach_after: Duration::from_secs(60),
+            lease_time: crate::handover::LEASE_TIME,
             metrics: None,
             policy: Policy::Rules,
             built_in_models: Vec::new(),
@@ -172,6 +182,9 @@ impl Default for Config {
             stall_timeout: Duration::from_secs(2),
             on_stall: OnStall::Release,
             critical_cgroups: ["init.scope".into()].into_iter().chain(services).collect(),
+            never_slow: Vec::new(),
+            never_slow_namespaces: Vec::new(),
+            slow_at_most: BTreeMap::new(),
             collectors: Vec::new(),
         }
     }

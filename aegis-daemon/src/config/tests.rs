@@ -56,6 +56,19 @@ fn a_cgroup_may_be_written_with_its_mount_point() {
 }
 
 #[test]
+fn a_cap_is_the_same_in_a_section_and_with_a_space_before_its_sign() {
+    for text in [
+        r#"slow_at_most = { "a/b-*" = "20%" }"#,
+        "[slow_at_most]\n'/sys/fs/cgroup/a/b-*/' = '20 %'",
+    ] {
+        assert_eq!(
+            parse(text).unwrap().slow_at_most,
+            [("a/b-*".into(), 20)].into()
+        );
+    }
+}
+
+#[test]
 fn a_mistake_gets_the_file_the_line_and_the_cure() {
     for (line, cure) in [
         (r#"stall_timout = "2s""#, "did you mean `stall_timeout`?"),
@@ -77,6 +90,14 @@ fn a_mistake_gets_the_file_the_line_and_the_cure() {
         ("queues = 1\nwaits = [\"1ms\", \"2ms\"]", "remove one"),
         (r#"critical_cgroups = ["../x"]"#, "below the root"),
         (r#"critical_cgroups = ["/"]"#, "below the root"),
+        (
+            r#"never_slow = "a.service""#,
+            "a list of at most 64 cgroups",
+        ),
+        (r#"never_slow = ["a/**"]"#, "one `*`"),
+        (r#"never_slow_namespaces = ["Shop"]"#, "small letters"),
+        (r#"slow_at_most = { a = 20 }"#, r#""20%""#),
+        (r#"slow_at_most = { a = "0%" }"#, r#"from "1%""#),
         (r#"turn = "1ms""#, "each key once"),
     ] {
         let error = parse(&format!("\u{feff}# note\r\nturn = \"2ms\"\r\n{line}\r\n")).unwrap_err();

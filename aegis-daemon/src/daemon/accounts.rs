@@ -1,22 +1,21 @@
 //! What the daemon says of itself: to a client, in the record, and as metrics.
 
-use std::cmp::Reverse;
-
 use aegis_feed::format;
-use aegis_feed::status::{Activity, CgroupDelays, Status};
-use aegis_guard::Delays;
+use aegis_feed::status::{Activity, Health, Status};
 
 use super::Daemon;
 use crate::cgroups;
 use crate::record::Epoch;
 
-const TOP_CGROUPS: usize = 10;
-
 impl Daemon {
     /// As of the last update of the feeds.
     pub(super) fn status(&self) -> Status {
         let mut feeds = self.feeds.status();
-        for feed in &mut feeds {
+        for (feed, (slot, _)) in feeds.iter_mut().zip(self.feeds.iter()) {
+            feed.overrun_by = self
+                .backlog
+                .overrun_by(slot)
+                .filter(|_| feed.health == Health::Dropping);
             feed.model = self.learning.model_for(&feed.name);
         }
         let mut status = Status {
@@ -26,6 +25,7 @@ impl Daemon {
             restart_gap_s: self.gap.length.map(|gap| gap.as_secs_f64()),
             turn_ns: self.config.turn.as_nanos() as u64,
             waits_from: self.waits.source.into(),
+            cgroups: self.delays.longest(),
             feeds,
             ..self.attachment.status(self.programs.status())
         };
@@ -39,31 +39,24 @@ impl Daemon {
         status
     }
 
-    /// The cgroups that still exist, and whose tasks have waited longest.
-    fn delayed_cgroups(&self) -> Vec<CgroupDelays> {
-        let guard = &self.programs.guard;
-        let mut all = guard.delays();
-        all.sort_by_key(|delays| Reverse(delays.held + delays.throttled));
-        let describe = |delays: Delays| {
-            let Some(cgroup) = cgroups::path_of(delays.cgroup_id) else {
-                guard.forget_delays(delays.cgroup_id);
-                return None;
-            };
-            Some(CgroupDelays {
-                cgroup,
-                held_s: delays.held.as_secs_f64(),
-                throttled_s: delays.throttled.as_secs_f64(),
-            })
-        };
-        // Looking one up makes events, so those that have gone are cleared a few at a time.
-        let longest = all.into_iter().take(4 * TOP_CGROUPS);
-        longest.filter_map(describe).take(TOP_CGROUPS).collect()
+    /// Takes in who has waited since the last time, and what has filled the rings.
+    pub(super) fn follow_backlog(&mut self, has_waited: bool) {
+        self.feeds.measure();
+        let is_behind = !self.feeds.drainers_behind().is_empty();
+        // Otherwise the guard's counts stand still.
+        let may_have_news = has_waited || is_behind || self.programs.may_be_scheduling();
+        let counts = may_have_news.then(|| self.programs.guard.delays());
+        let news = counts.map(|counts| self.delays.update(&counts, cgroups::names_of));
+        let fact = (self.backlog).update(&self.feeds, &self.programs, news.unwrap_or_default());
+        self.floods
+            .explain(self.backlog.cause, &self.backlog.advice);
+        self.record.note_backlog(fact);
     }
 
     pub(super) fn activity(&self) -> Activity {
         Activity {
             producers: self.floods.producers(),
-            cgroups: self.delayed_cgroups(),
+            cgroups: self.delays.longest(),
         }
     }
 
@@ -78,11 +71,9 @@ impl Daemon {
             self.record.note_detachment();
         }
         self.record.look(&status, &epochs);
+        self.record.note_braked(self.handover.awaited_pids());
         if let Some(metrics) = &self.metrics {
-            metrics.update(status, || Activity {
-                cgroups: self.delayed_cgroups(),
-                ..Activity::default()
-            });
+            metrics.update(status);
         }
     }
 }

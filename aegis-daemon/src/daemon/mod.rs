@@ -20,12 +20,14 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tracing::{info, warn};
 
 use crate::attachment::Attachment;
+use crate::backlog::Backlog;
 use crate::config::{Config, Mode, Policy};
+use crate::delays::DelayTotals;
 use crate::discovery::Discovery;
 use crate::feeds::{Candidate, Feeds, Origin};
 use crate::floods::Floods;
 use crate::gap::Gap;
-use crate::handover::{self, Handover, LEASE_TIME};
+use crate::handover::{self, Handover};
 use crate::hook_order::HookOrder;
 use crate::learning::Learning;
 use crate::metrics::Metrics;
@@ -33,6 +35,7 @@ use crate::priority::{self, Priorities};
 use crate::programs::Programs;
 use crate::record::RecordWriter;
 use crate::server::{ClientId, Server};
+use crate::spared::Spared;
 use crate::waits::Waits;
 use crate::{Adapters, Configure, cgroups, doctor, models, switch, trust};
 pub use signals::Stop;
@@ -70,6 +73,9 @@ pub struct Daemon {
     feeds: Feeds,
     gap: Gap,
     floods: Floods,
+    backlog: Backlog,
+    delays: DelayTotals,
+    spared: Spared,
     learning: Learning,
     waits: Waits,
     discovery: Option<Discovery>,
@@ -119,7 +125,7 @@ impl Daemon {
         if let Err(error) = trust::require_marks(kept.into_iter().chain([switch::PATH.into()])) {
             warn!("root with no capabilities can switch Aegis off by its file: {error:#}");
         }
-        let handover = Handover::begin()?;
+        let handover = Handover::begin(config.lease_time)?;
         // Any of them may be behind, and loading takes a while.
         let mut priorities = Priorities::start();
         if config.mode != Mode::Observe {
@@ -148,6 +154,9 @@ impl Daemon {
             feeds: Feeds::new(config.on_stall)?,
             gap: Gap::measure(Path::new(SOCKET_PATH).with_file_name("last-feed")),
             floods: Floods::new(programs.only_observes),
+            backlog: Backlog::default(),
+            delays: DelayTotals::default(),
+            spared: Spared::default(),
             waits: Waits::default(),
             discovery: None,
             record: RecordWriter::start()?,
@@ -169,6 +178,7 @@ impl Daemon {
             slow_tick_at: Instant::now(),
             refused: Vec::new(),
         };
+        daemon.record.note_braked(daemon.handover.awaited_pids());
         daemon.apply_config();
         daemon.attachment.start(&mut daemon.programs)?;
         daemon.say_how_it_starts();
@@ -204,6 +214,7 @@ impl Daemon {
             }
             Some(Event::Alarm) => {
                 self.programs.guard.clear_alarm()?;
+                self.spared.keep(&mut self.programs.guard, &self.config);
                 self.update_feeds();
             }
             Some(Event::Connection) => self.server.accept(),
@@ -230,9 +241,10 @@ impl Daemon {
                 warn!("{error:#}");
             }
         }
+        let lease_time = self.config.lease_time;
         drop(self);
         match goes_on {
-            true => info!("stopped; the brake goes on for {LEASE_TIME:?}, for the next daemon"),
+            true => info!("stopped; the brake goes on for {lease_time:?}, for the next daemon"),
             false => info!("stopped, and nothing is attached"),
         }
     }
@@ -295,6 +307,9 @@ impl Daemon {
             }
         }
         self.ticked_at = Instant::now();
+        if self.ticked_at >= self.slow_tick_at || !self.feeds.drainers_behind().is_empty() {
+            self.spared.keep(&mut self.programs.guard, &self.config);
+        }
         if self.ticked_at >= self.slow_tick_at {
             self.slow_tick_at = self.ticked_at + SLOW_TICK;
             if self.has_watchdog {
@@ -302,6 +317,7 @@ impl Daemon {
                 let _ = sd_notify::notify(&[sd_notify::NotifyState::Watchdog]);
             }
             self.attachment.warn_of_ignored_switch();
+            self.delays.forget_gone(cgroups::exists);
             let is_alone = self.programs.guard.is_braking() && !self.programs.is_scheduling();
             self.priorities
                 .set_other_scheduler(is_alone && doctor::other_scheduler().is_some());
@@ -329,6 +345,7 @@ impl Daemon {
         let producers = programs.guard.producers();
         let slowed = self.floods.update(&producers, waited, format::now());
         self.attachment.demand().note(slowed, Instant::now());
+        self.follow_backlog(slowed.ordinary_tasks || slowed.real_time_tasks);
         self.keep_hooks_and_pins();
         self.follow_scheduler();
         self.raise_consumers();

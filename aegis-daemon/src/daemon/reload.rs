@@ -69,6 +69,7 @@ impl Daemon {
         programs.guard.configure(&programs::guard_settings(config));
         self.attachment.demand().calm_time = config.calm_time();
         self.feeds.on_stall = config.on_stall;
+        self.spared.keep(&mut programs.guard, config);
         self.waits = Waits::start(config);
         if let Ok(scheduler) = &mut programs.scheduler {
             self.waits.apply(scheduler);

@@ -73,7 +73,10 @@ impl Daemon {
                 ));
             }
             Request::Status => self.fresh_status(),
-            Request::Activity => Reply::Activity(self.activity()),
+            Request::Activity => {
+                self.update_feeds();
+                Reply::Activity(self.activity())
+            }
             Request::LoadModel { collector } => Reply::ModelLoaded {
                 in_use: self
                     .learning

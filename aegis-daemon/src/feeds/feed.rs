@@ -14,6 +14,7 @@ use super::counters::{self, CounterMap};
 use super::pinned::{Identity, PinnedFeed};
 use super::probes::Probes;
 use super::{Consumer, Origin};
+use crate::backlog::Meter;
 use crate::config::OnStall;
 use crate::programs::Programs;
 use crate::record::Epoch;
@@ -43,6 +44,7 @@ pub struct Feed {
     /// A weak copy tells another thread whether the feed is still there.
     pub lifetime: Arc<()>,
     pub history: History,
+    pub meter: Meter,
 }
 
 /// What has been seen of a feed, and said of it.
@@ -232,18 +234,29 @@ impl Feed {
         }
     }
 
+    /// Has the meter take a look.
+    pub fn measure(&mut self) {
+        let [events, drops, _] = counters::totals(self.pinned.rings());
+        (self.meter).look(self.consumer.pid, self.pinned.rings(), [events, drops]);
+    }
+
+    /// Of its fullest ring, from 0 to 1.
+    pub fn fill(&self) -> f64 {
+        let rings = self.pinned.rings().iter().zip(&self.rings.capacities_bytes);
+        let fills = rings.map(|(ring, &bytes)| ring.fill_bytes.load(Relaxed) as f64 / bytes as f64);
+        fills.fold(0.0, f64::max).min(1.0)
+    }
+
     pub fn status(&self) -> FeedStatus {
         let [events, drops, other_drops] = counters::totals(self.pinned.rings());
         let marks = self.state.marks;
-        let rings = self.pinned.rings().iter().zip(&self.rings.capacities_bytes);
-        let fills = rings.map(|(ring, &bytes)| ring.fill_bytes.load(Relaxed) as f64 / bytes as f64);
         let is_live = self.identity.kind == KIND_LIVE;
         FeedStatus {
             name: self.identity.name.clone(),
             pid: self.identity.pid,
             kind: if is_live { "live" } else { "published" }.into(),
             health: self.history.health,
-            fill: fills.fold(0.0, f64::max).min(1.0),
+            fill: self.fill(),
             peak_fill: self.state.peak_fill,
             events,
             drops,
@@ -254,6 +267,7 @@ impl Feed {
             drain_bytes_per_s: self.state.drain_bytes_per_s,
             least_drain_bytes_per_s: self.state.least_drain_bytes_per_s,
             below_least_drain: self.history.is_below_least_drain,
+            overrun_by: None,
             rings: self.rings.capacities_bytes.len() as u32,
             ring_bytes: self.rings.smallest_bytes(),
             needs_ring_bytes: marks.needs_ring_bytes,

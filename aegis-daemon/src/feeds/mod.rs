@@ -251,6 +251,10 @@ impl Feeds {
         self.count_unprotected(programs);
     }
 
+    pub fn measure(&mut self) {
+        self.by_slot.values_mut().for_each(Feed::measure);
+    }
+
     /// The processes that the drain of a backlog depends on.
     pub fn drainers_behind(&self) -> BTreeSet<u32> {
         let behind = self.by_slot.values().filter(|feed| feed.state.is_behind);
@@ -363,6 +367,7 @@ fn build(guard: &Guard, slot: usize, candidate: Candidate) -> Result<Feed> {
         state: FeedState::default(),
         lifetime: Arc::default(),
         history: History::new(),
+        meter: Default::default(),
         probes: Probes::default(),
         identity,
         epoch,

@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use aegis_feed::status::{Activity, Status};
+use aegis_feed::status::Status;
 use anyhow::{Context, Result};
 use nix::sys::socket::{Shutdown, shutdown};
 use socket2::{Domain, Socket, Type};
@@ -26,7 +26,6 @@ const BACKLOG: i32 = 128;
 struct Look {
     at: Instant,
     status: Status,
-    activity: Activity,
 }
 
 type Latest = Mutex<Option<Arc<Look>>>;
@@ -54,10 +53,7 @@ fn latest(shared: &Latest) -> Option<Arc<Look>> {
 }
 
 fn answer(path: &str, look: Option<&Look>) -> Response {
-    let Some(Look {
-        status, activity, ..
-    }) = look.filter(|look| look.at.elapsed() < STALE_TIME)
-    else {
+    let Some(Look { status, .. }) = look.filter(|look| look.at.elapsed() < STALE_TIME) else {
         return (UNAVAILABLE, "the daemon is starting, or stuck\n".into());
     };
     let why = status
@@ -65,7 +61,7 @@ fn answer(path: &str, look: Option<&Look>) -> Response {
         .as_deref()
         .unwrap_or("it is not attached");
     match path {
-        "/metrics" => match page::render(status, activity) {
+        "/metrics" => match page::render(status) {
             Ok(page) => ("200 OK", page),
             Err(error) => ("500 Internal Server Error", format!("{error}\n")),
         },
@@ -120,12 +116,11 @@ impl Metrics {
     }
 
     /// Takes a new look, if one is due.
-    pub fn update(&self, status: Status, activity: impl FnOnce() -> Activity) {
+    pub fn update(&self, status: Status) {
         if latest(&self.shared).is_none_or(|look| look.at.elapsed() >= PERIOD) {
             let look = Look {
                 at: Instant::now(),
                 status,
-                activity: activity(),
             };
             *self.shared.lock().unwrap_or_else(PoisonError::into_inner) = Some(Arc::new(look));
         }
@@ -140,7 +135,6 @@ mod tests {
         let look = Look {
             at: Instant::now() - age,
             status,
-            activity: Activity::default(),
         };
         ["/metrics", "/healthz", "/readyz"].map(|path| &answer(path, Some(&look)).0[..3])
     }

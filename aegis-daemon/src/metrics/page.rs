@@ -1,6 +1,6 @@
 //! The metrics, in Prometheus's text format: `docs/monitoring.md`. Pure.
 
-use aegis_feed::status::{Activity, FeedStatus, Health, Status};
+use aegis_feed::status::{CgroupDelays, FeedStatus, FloodCause, FloodStatus, Health, Status};
 use aegis_feed::text::printable;
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, Result, TextEncoder};
 
@@ -42,7 +42,9 @@ impl Page {
     fn add_host(&self, status: &Status) -> Result<()> {
         let floods = status.floods + status.observed_floods;
         let is_flooded = status.any_flood().is_some_and(|flood| flood.ongoing);
-        let all: [(&str, &str, f64); 14] = [
+        let is_small =
+            |flood: &FloodStatus| flood.ongoing && flood.cause == FloodCause::SmallCollector;
+        let all: [(&str, &str, f64); 15] = [
             (
                 "protected",
                 "Whether `aegis status` succeeds.",
@@ -109,6 +111,11 @@ impl Page {
                 is_flooded.into(),
             ),
             (
+                "flood_of_small_collector",
+                "Whether that is only work for which a collector's CPU limit is too low.",
+                status.any_flood().is_some_and(is_small).into(),
+            ),
+            (
                 "collectors",
                 "Feeds that are registered.",
                 status.feeds.len() as f64,
@@ -136,7 +143,7 @@ impl Page {
             false => |feed| Some((feed.health == Health::Healthy).into()),
         };
         let feeds = &status.feeds;
-        let all: [(&str, &str, Read); 9] = [
+        let all: [(&str, &str, Read); 10] = [
             ("protected", "Whether it is protected.", is_protected),
             (
                 "events_total",
@@ -172,6 +179,11 @@ impl Page {
                 |feed| Some(feed.below_least_drain.into()),
             ),
             (
+                "overrun",
+                "Whether it drops events because the config spares a workload that outruns it.",
+                |feed| Some(feed.overrun_by.is_some().into()),
+            ),
+            (
                 "rings_undersized",
                 "Whether its rings are too small for the guarantee.",
                 |feed| Some(feed.needs_ring_bytes.is_some().into()),
@@ -194,30 +206,60 @@ impl Page {
             )
         })
     }
+
+    fn add_cgroups(&self, status: &Status) -> Result<()> {
+        type Read = fn(&CgroupDelays) -> f64;
+        let all: [(&str, &str, Read); 5] = [
+            (
+                "held",
+                "The waits of its tasks for a collector, added up.",
+                |it| it.held_s,
+            ),
+            ("brake", "Those in the brake.", |it| it.brake_s),
+            ("scheduler", "Those in the scheduler's queues.", |it| {
+                it.scheduler_s
+            }),
+            (
+                "run",
+                "The time for which its tasks made events while a collector was behind, with those waits.",
+                |it| it.run_s,
+            ),
+            (
+                "throttled",
+                "The waits of its tasks for a cpu.max, added up.",
+                |it| it.throttled_s,
+            ),
+        ];
+        let cgroups = || status.cgroups.iter();
+        for (name, help, read) in all {
+            let samples = cgroups().map(|it| (vec![printable(&it.cgroup)], read(it)));
+            self.add(
+                &format!("cgroup_{name}_seconds_total"),
+                help,
+                &["cgroup"],
+                samples,
+            )?;
+        }
+        let owners = cgroups().filter_map(|it| {
+            Some((
+                vec![printable(&it.cgroup), printable(it.owner.as_ref()?)],
+                1.0,
+            ))
+        });
+        self.add(
+            "cgroup_info",
+            "Its pod or its systemd unit.",
+            &["cgroup", "owner"],
+            owners,
+        )
+    }
 }
 
-pub fn render(status: &Status, activity: &Activity) -> Result<String> {
+pub fn render(status: &Status) -> Result<String> {
     let page = Page(Registry::new());
     page.add_host(status)?;
     page.add_feeds(status)?;
-    let cgroups = || {
-        activity
-            .cgroups
-            .iter()
-            .map(|one| (vec![printable(&one.cgroup)], one))
-    };
-    page.add(
-        "cgroup_held_seconds_total",
-        "The waits of its tasks for a collector, added up.",
-        &["cgroup"],
-        cgroups().map(|(labels, one)| (labels, one.held_s)),
-    )?;
-    page.add(
-        "cgroup_throttled_seconds_total",
-        "The waits of its tasks for a cpu.max, added up.",
-        &["cgroup"],
-        cgroups().map(|(labels, one)| (labels, one.throttled_s)),
-    )?;
+    page.add_cgroups(status)?;
     TextEncoder::new().encode_to_string(&page.0.gather())
 }
 
@@ -226,7 +268,6 @@ mod tests {
     use std::collections::BTreeSet;
 
     use super::*;
-    use aegis_feed::status::CgroupDelays;
 
     fn page_with(count: Option<u64>, cgroup: &str) -> String {
         let feed = FeedStatus {
@@ -241,18 +282,14 @@ mod tests {
         let cgroups = vec![CgroupDelays {
             cgroup: cgroup.into(),
             held_s: 1.5,
-            throttled_s: 0.0,
+            owner: Some("web.service".into()),
+            ..CgroupDelays::default()
         }];
-        render(
-            &Status {
-                feeds: vec![feed],
-                ..Status::default()
-            },
-            &Activity {
-                cgroups,
-                ..Activity::default()
-            },
-        )
+        render(&Status {
+            feeds: vec![feed],
+            cgroups,
+            ..Status::default()
+        })
         .unwrap()
     }
 

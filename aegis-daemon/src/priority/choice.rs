@@ -65,16 +65,22 @@ fn goes_by_session(process: &Process) -> bool {
     top.and_then(|top| weight_knob(top, is_v1).read()).is_none()
 }
 
-/// Whether its cgroup, or one above that, has a limit on its CPU time.
-fn is_limited(process: &Process) -> bool {
-    let (cgroup, is_v1) = cgroup_of(process);
-    let (tree, file, no_limit) = match is_v1 {
-        true => ("cpu", "cpu.cfs_quota_us", "-1"),
-        false => ("", "cpu.max", "max"),
+/// The lowest limit of a process's cgroup and those above it, in CPUs.
+pub(crate) fn cpu_limit(pid: u32) -> Option<f64> {
+    let (cgroup, is_v1) = cgroup_of(&Process::new(pid as i32).ok()?);
+    let (tree, files): (&str, &[&str]) = match is_v1 {
+        true => ("cpu", &["cpu.cfs_quota_us", "cpu.cfs_period_us"]),
+        false => ("", &["cpu.max"]),
     };
-    let limit_of = |cgroup: &Path| file_of(cgroup, tree, file).and_then(fs::read_to_string);
-    let mut limits = cgroups_to_raise(&cgroup, &[]).flat_map(limit_of);
-    limits.any(|limit| !limit.starts_with(no_limit))
+    let limit_of = |cgroup: &Path| {
+        let read = |file: &&str| file_of(cgroup, tree, file).and_then(fs::read_to_string);
+        let text = String::from_iter(files.iter().flat_map(read));
+        // With no limit, the quota is `max` or -1.
+        let mut times = text.split_whitespace().map(|word| word.parse::<u64>().ok());
+        Some(times.next()?? as f64 / times.next()?? as f64)
+    };
+    let limits = cgroups_to_raise(&cgroup, &[]).filter_map(limit_of);
+    limits.min_by(f64::total_cmp)
 }
 
 /// How things stand on the host.
@@ -95,7 +101,7 @@ impl Situation<'_> {
     }
 
     fn may_reserve(&self, process: &Process) -> bool {
-        self.has_other_scheduler && !is_limited(process)
+        self.has_other_scheduler && cpu_limit(process.pid as u32).is_none()
     }
 
     /// The daemon has raised its nice value for good. Its first thread is the one that renews the lease.

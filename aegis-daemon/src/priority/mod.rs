@@ -20,6 +20,7 @@ use serde::{Deserialize, Serialize};
 use tracing::warn;
 
 use crate::{cgroups, storage};
+pub(crate) use choice::cpu_limit;
 use choice::{Flooder, Situation};
 pub(crate) use knob::renew_weight;
 use knob::{Knob, Thread};

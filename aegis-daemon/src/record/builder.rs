@@ -2,8 +2,11 @@
 //!
 //! The time between two looks counts as the worse of them.
 
+use std::collections::BTreeSet;
+
 use aegis_feed::status::{FeedStatus, FloodStatus, Health, Producer, Status};
 
+use super::backlog::BacklogEntries;
 use super::{Cause, Entry, Epoch, Fact, FeedFact, FloodFact, Losses, has_fallen, lost_between};
 
 /// An entry ends, and so is synced, after this long at most. That is what a power cut can take.
@@ -28,6 +31,9 @@ pub struct EntryBuilder {
     flood: Option<Entry>,
     /// The number of the latest flood.
     floods: u64,
+    pub backlog: BacklogEntries,
+    /// The consumers that an earlier daemon's brake still protected at the last look.
+    pub braked: BTreeSet<u32>,
     /// Entries that have ended, for the caller to take.
     pub ended: Vec<Entry>,
 }
@@ -69,7 +75,10 @@ impl Open {
 
     /// Takes in the time since `then_ms`. Returns the entry that ended then, if one did.
     fn extend(&mut self, then_ms: u64, fault: Option<Cause>, feed: &FeedStatus) -> Option<Entry> {
-        let loss = loss_between(self.fact.last, losses_of(feed));
+        let loss = match loss_between(self.fact.last, losses_of(feed)) {
+            Some(Cause::RingFull) if feed.overrun_by.is_some() => Some(Cause::NeverSlow),
+            loss => loss,
+        };
         let stall = (feed.stalls != self.stalls).then_some(Cause::Stalled);
         // Drops with pauses between them are one gap.
         let pause = self.fact.cause.filter(|_| feed.health == Health::Dropping);
@@ -85,6 +94,7 @@ impl Open {
         let ended = (is_over || is_reset || cause != self.fact.cause).then(|| self.until(then_ms));
         if ended.is_some() {
             (self.from_ms, self.fact.cause, self.fact.first) = (then_ms, cause, self.fact.last);
+            self.fact.handed_over = false;
         }
         (self.fact.last, self.fault, self.stalls) = (losses_of(feed), fault, feed.stalls);
         ended
@@ -105,6 +115,7 @@ impl EntryBuilder {
         }
         let now_ms = now_ms.max(then_ms);
         self.run = Some((began_ms, now_ms));
+        self.ended.extend(self.backlog.look(then_ms, now_ms));
 
         let mut earlier = std::mem::take(&mut self.feeds);
         for (feed, epoch) in status.feeds.iter().zip(epochs) {
@@ -125,6 +136,7 @@ impl EntryBuilder {
                 cause: fault,
                 first: losses_of(feed),
                 last: losses_of(feed),
+                handed_over: self.braked.contains(&feed.pid),
             };
             self.feeds.push(Open {
                 from_ms: now_ms,
@@ -152,10 +164,7 @@ impl EntryBuilder {
         let number = status.floods + status.observed_floods;
         if std::mem::replace(&mut self.floods, number) != number {
             let from_ms = now_ms.saturating_sub(ms(flood.producer_seen_s_ago + flood.duration_s));
-            let fact = Fact::Flood(FloodFact {
-                producers: Vec::new(),
-                held_s: None,
-            });
+            let fact = Fact::Flood(FloodFact::default());
             self.ended.extend(self.flood.replace(Entry {
                 from_ms,
                 to_ms: from_ms,
@@ -170,6 +179,7 @@ impl EntryBuilder {
         {
             *to_ms = *from_ms + ms(flood.duration_s);
             fact.held_s = status.flood.is_some().then_some(flood.held_s);
+            (fact.cause, fact.advice) = (flood.cause, flood.advice.clone());
             // A program can change its name without end, and so crowd out another.
             let is_alike = |known: &Producer| {
                 (known.executable_inode, &known.cgroup)
@@ -197,6 +207,7 @@ impl EntryBuilder {
             .into_iter()
             .chain(feeds)
             .chain(self.flood.clone())
+            .chain(self.backlog.current())
             .collect()
     }
 
@@ -217,6 +228,7 @@ impl EntryBuilder {
         self.ended.extend(self.current());
         (self.run, self.flood) = (None, None);
         self.feeds.clear();
+        self.backlog.end();
     }
 }
 

@@ -1,10 +1,10 @@
 //! An entry, and its line: a checksum, the format's version, and JSON.
 
-use aegis_feed::status::Producer;
+use aegis_feed::status::{Advice, CgroupDelays, FloodCause, Producer};
 use aegis_feed::text::printable_json;
 use serde::{Deserialize, Serialize};
 
-use super::Losses;
+use super::{Forecast, Losses};
 
 const VERSION: &str = "1";
 
@@ -30,6 +30,8 @@ pub enum Fact {
     Feed(FeedFact),
     /// Tasks flooded.
     Flood(FloodFact),
+    /// A collector was behind.
+    Backlog(BacklogFact),
     /// The clock skipped this time while a daemon ran: it was set forward, or the host slept.
     Skipped,
 }
@@ -49,6 +51,9 @@ pub struct FeedFact {
     pub first: Losses,
     /// Its counts at the end.
     pub last: Losses,
+    /// Whether an earlier daemon's brake protected it until this entry began.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub handed_over: bool,
 }
 
 /// Counts with the same `id` follow on from one another.
@@ -61,12 +66,57 @@ pub struct Epoch {
 }
 
 /// A flood.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct FloodFact {
     /// The first few that were the heaviest for a time, one for each program and cgroup.
     pub producers: Vec<Producer>,
     /// The waits of the tasks that were slowed, added up. `None` if Aegis only observed.
     pub held_s: Option<f64>,
+    /// Why the collector fell behind.
+    #[serde(default, skip_serializing_if = "is_flood")]
+    pub cause: FloodCause,
+    /// What would have ended it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub advice: Option<Advice>,
+}
+
+fn is_flood(cause: &FloodCause) -> bool {
+    *cause != FloodCause::SmallCollector
+}
+
+/// A time in which a collector was behind.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct BacklogFact {
+    /// Of its fullest ring at any look, from 0 to 1.
+    pub peak_fill: f64,
+    /// What each did in that time: those that waited longest first, and then those that wrote most.
+    pub cgroups: Vec<CgroupDelays>,
+    /// If Aegis only observed, and events were dropped.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub forecast: Option<Forecast>,
+}
+
+impl BacklogFact {
+    /// Takes in another time.
+    pub fn add(&mut self, more: &Self) {
+        self.peak_fill = self.peak_fill.max(more.peak_fill);
+        for more in &more.cgroups {
+            match self.cgroups.iter_mut().find(|it| it.cgroup == more.cgroup) {
+                Some(known) => known.add(more),
+                None => self.cgroups.push(more.clone()),
+            }
+        }
+        (self.cgroups).sort_by(|one, other| {
+            other
+                .held_s
+                .total_cmp(&one.held_s)
+                .then(other.bytes.cmp(&one.bytes))
+        });
+        if let Some(more) = &more.forecast {
+            self.forecast.get_or_insert_default().add(more);
+        }
+    }
 }
 
 /// Why a time is a gap.
@@ -91,6 +141,8 @@ pub enum Cause {
     Silent,
     /// A ring overflowed all the same.
     RingFull,
+    /// It overflowed because the config spares a workload that outran the collector.
+    NeverSlow,
     /// The collector dropped events for a reason of its own.
     OtherDrops,
     /// The kernel skipped its probes.
@@ -140,6 +192,7 @@ mod tests {
             fact: Fact::Flood(FloodFact {
                 producers,
                 held_s: Some(0.5),
+                ..FloodFact::default()
             }),
         }
     }

@@ -3,6 +3,7 @@
 //! It says only what a daemon saw. Time that no entry covers is a gap, so an entry that is lost can
 //! make a verdict worse and never better.
 
+mod backlog;
 mod builder;
 mod entry;
 mod losses;
@@ -11,7 +12,8 @@ mod writer;
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-pub use entry::{Cause, Entry, Epoch, Fact, FeedFact, FloodFact};
+pub use crate::backlog::{Forecast, Slowing};
+pub use entry::{BacklogFact, Cause, Entry, Epoch, Fact, FeedFact, FloodFact};
 pub use losses::{Losses, has_fallen, lost_between};
 pub use store::{Contents, read};
 pub(crate) use writer::RecordWriter;

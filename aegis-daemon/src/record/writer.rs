@@ -1,5 +1,6 @@
 //! Writes the record on a thread of its own, so that a slow disk delays nothing else.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::path::Path;
 use std::sync::mpsc::{self, Receiver, SyncSender, TrySendError};
@@ -10,7 +11,7 @@ use tracing::{info, warn};
 
 use super::builder::EntryBuilder;
 use super::store::Store;
-use super::{DIR, Entry, Epoch, now_ms};
+use super::{BacklogFact, DIR, Entry, Epoch, now_ms};
 
 /// What SIGKILL can take.
 const WRITE_PERIOD_MS: u64 = 1000;
@@ -80,6 +81,16 @@ impl RecordWriter {
     /// Since the last look, there has been a time with nothing in force.
     pub fn note_detachment(&mut self) {
         self.builder.note_detachment();
+    }
+
+    /// The consumers that an earlier daemon's brake still protects.
+    pub fn note_braked(&mut self, pids: BTreeSet<u32>) {
+        self.builder.braked = pids;
+    }
+
+    /// What has happened since the last look, if a collector is behind.
+    pub fn note_backlog(&mut self, fact: Option<BacklogFact>) {
+        self.builder.backlog.note(fact);
     }
 
     /// `epochs` are those of the status's feeds.

@@ -8,7 +8,7 @@ use std::time::Duration;
 use aegis_feed::host::has_exited as is_readable;
 use aegis_feed::status::Health;
 
-use super::world::{CONSUMER, SLOT, USUAL, World, wait_until};
+use super::world::{CONSUMER, SLOT, USUAL, World, own_cgroup_id, wait_until};
 use crate::{Role, Settings};
 
 fn braking(settings: Settings) -> World {
@@ -36,7 +36,9 @@ fn a_flood_waits_at_each_call_from_the_hold_mark_and_is_named_and_counted() {
     // The last wait comes after the shell's answer.
     wait_until("each wait", || waits(&world) >= before + 20);
     assert_eq!(world.named(), [flood.pid()]);
-    assert!(world.guard.delays().iter().any(|it| !it.held.is_zero()));
+    assert!(world.guard.delays().values().any(|it| !it.brake.is_zero()));
+    let written = world.guard.bytes_by_call()[nix::libc::SYS_write as usize];
+    assert!((250 << 10..300 << 10).contains(&written), "{written}");
 
     assert!(is_readable(world.guard.alarm()));
     world.guard.clear_alarm().unwrap();
@@ -45,6 +47,36 @@ fn a_flood_waits_at_each_call_from_the_hold_mark_and_is_named_and_counted() {
     let least = cpus * 1024.0 / crate::brake::cap().unwrap().as_secs_f64();
     let feed = world.guard.refresh_feed(SLOT);
     assert!((feed.least_drain_bytes_per_s.unwrap() as f64 - least).abs() < 2.0);
+}
+
+#[test]
+fn a_cgroup_that_is_never_slowed_passes_the_red_mark_unnamed_until_it_is_struck_off() {
+    let mut world = braking(USUAL);
+    let spared = [(own_cgroup_id(), 0)].into();
+    world.guard.set_spared_cgroups(spared).unwrap();
+    let mut flood = world.shell();
+    flood.write(800);
+    assert_eq!((waits(&world), world.named()), (0, vec![]));
+    assert!(world.guard.delays()[&own_cgroup_id()].spared_bytes > 500 << 10);
+    world.guard.set_spared_cgroups([].into()).unwrap();
+    flood.write(30);
+    assert!(waits(&world) >= 20);
+}
+
+#[test]
+fn a_cgroup_with_a_cap_waits_for_no_more_than_that_part_of_its_free_time() {
+    let mut world = braking(USUAL);
+    let spared = [(own_cgroup_id(), 10)].into();
+    world.guard.set_spared_cgroups(spared).unwrap();
+    let mut flood = world.shell();
+    flood.write(780);
+    flood.run("for i in {1..100}; do read -t 0.01 <> <(:); echo; done >/dev/null");
+    let delays = world.guard.delays()[&own_cgroup_id()];
+    let most = delays.free / 10 + 2 * crate::brake::cap().unwrap();
+    assert!(
+        !delays.brake.is_zero() && delays.brake <= most,
+        "{delays:?}"
+    );
 }
 
 #[test]

@@ -61,7 +61,20 @@ fn the_task_that_fills_the_ring_is_named_and_a_neighbour_whose_calls_are_ignored
     flood.write(600);
     neighbour.run("i=0; while [ $((i += 1)) -le 5000 ]; do : </dev/null; done");
     assert_eq!(world.named(), [flood.pid()]);
-    assert_eq!(world.guard.producers()[0].producer.name, "bash");
+    let named = world.guard.producers().remove(0).producer;
+    let program = std::fs::read_link(format!("/proc/{}/exe", flood.pid())).unwrap();
+    assert_eq!(
+        (&*named.name, named.command.as_deref()),
+        ("bash", Some("bash --norc"))
+    );
+    assert!(
+        program.ends_with("bin/bash")
+            && named
+                .executable
+                .unwrap()
+                .ends_with(program.to_str().unwrap())
+    );
+    assert!(named.uid >= Some(0x9000_0000));
     assert!(world.debt_of(neighbour.pid()).recent.bytes <= 1024);
 }
 

@@ -11,6 +11,12 @@ modeLabel: aegis-mode
 # The mode of every other node.
 defaultMode: observe
 
+# Pods that are never slowed, even if events are lost. A pod's own labels count for nothing, since its author sets them.
+neverSlow:
+  namespaces: []
+  # And the namespaces that have all of these labels, when the chart is installed or upgraded.
+  namespaceLabels: {}
+
 # The text of aegis.toml.
 config: ""
 # Also find auditd, which takes the host's network and two more capabilities.

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use aegis_feed::FeedReport;
-use aegis_feed::status::{Producer, rise};
+use aegis_feed::status::{FloodCause, FloodStatus, Producer, rise};
 
 use crate::budget::Budget;
 use crate::event::{Event, Kind};
@@ -16,6 +16,8 @@ const MAX_NAMED: usize = 32;
 struct Open {
     /// The latest is last. A rule may make an exception for one, so another must not hide behind it.
     named: Vec<Producer>,
+    /// As it was last told. A flood must not hide behind a collector that was only too small.
+    cause: FloodCause,
     duration_s: f64,
     /// The collector's count of events, when the flood was first told and when it last grew longer.
     counts: [(Instant, Option<u64>); 2],
@@ -47,6 +49,19 @@ fn about(kind: Kind, producer: &Producer, seen_s_ago: f64) -> Event {
         .figure("pid", Some(producer.pid))
         .figure("tid", Some(producer.tid))
         .figure("real_time", producer.real_time.then_some(1))
+        .text("owner", producer.owner.as_deref())
+        .figure("uid", producer.uid)
+        .text("executable", producer.executable.as_deref())
+        .text("command", producer.command.as_deref())
+}
+
+fn with_advice(event: Event, flood: &FloodStatus) -> Event {
+    let sentences = flood.advice.iter().flat_map(|advice| advice.sentences());
+    let advice = Vec::from_iter(sentences).join("; or ");
+    let is_small = flood.cause == FloodCause::SmallCollector;
+    event
+        .figure("cause", is_small.then_some("small_collector"))
+        .text("advice", Some(&*advice).filter(|it| !it.is_empty()))
 }
 
 fn are_alike(one: &Producer, other: &Producer) -> bool {
@@ -117,6 +132,14 @@ impl State {
             events.extend(open.end(figures));
             self.calm_drops = figures.drops;
         }
+        if flood.ongoing && flood.cause == FloodCause::Undecided {
+            return events;
+        }
+        if let Some(open) = self.open.as_mut().filter(|open| open.cause != flood.cause) {
+            open.named
+                .retain(|_| flood.cause != FloodCause::Flood || !flood.ongoing);
+            open.cause = flood.cause;
+        }
         let is_new = |open: &Open| flood.ongoing && !open.has_named(&flood.producer);
         let is_due = untold > 0 || self.open.as_ref().is_some_and(is_new);
         let current = is_due.then_some(&flood.producer);
@@ -126,6 +149,7 @@ impl State {
             self.floods = figures.floods;
             let open = self.open.get_or_insert(Open {
                 named: Vec::new(),
+                cause: flood.cause,
                 duration_s: flood.duration_s,
                 counts: [(now, report.feed.events); 2],
                 drops_before: self.calm_drops.or(report.feed.drops_before_feed),
@@ -133,7 +157,7 @@ impl State {
             open.named.push(flood.producer.clone());
             open.named
                 .drain(..open.named.len().saturating_sub(MAX_NAMED));
-            events.push(
+            events.push(with_advice(
                 about(Kind::Flood, &flood.producer, flood.producer_seen_s_ago)
                     .figure(
                         "events_per_s",
@@ -144,7 +168,8 @@ impl State {
                         "skipped",
                         Some(untold.saturating_sub(1)).filter(|&count| count > 0),
                     ),
-            );
+                flood,
+            ));
         }
         if let Some(open) = self
             .open
@@ -155,7 +180,8 @@ impl State {
             open.counts[1] = (now, report.feed.events);
         }
         if !flood.ongoing {
-            events.extend(self.open.take().and_then(|open| open.end(figures)));
+            let end = self.open.take().and_then(|open| open.end(figures));
+            events.extend(end.map(|event| with_advice(event, flood)));
         }
         events
     }

@@ -60,6 +60,10 @@ impl State {
         let seconds = format!("{:.1}", figures.unprotected.as_secs_f64());
         let event = Event::new(kind)
             .text("reason", reason)
+            .text(
+                "overrun_by",
+                answer.ok().and_then(|it| it.feed.overrun_by.as_deref()),
+            )
             .figure("drops", figures.drops);
         Some(
             event

@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use aegis_feed::status::{FloodStatus, Health};
+use aegis_feed::status::{FloodCause, FloodStatus, Health};
 use proptest::prelude::*;
 
 use super::*;
@@ -108,6 +108,21 @@ fn a_flood_is_told_once_with_its_thread_rate_and_cgroup_and_then_its_end() {
         "{ended:?}"
     );
     assert!(scene.step().is_empty());
+}
+
+#[test]
+fn a_small_collector_is_told_as_that_once_it_is_measured_and_a_flood_after_it_is_told_too() {
+    let mut scene = Scene::new();
+    scene.flood("nginx");
+    let mut told_when = |cause| {
+        scene.report.status.flood.as_mut().unwrap().cause = cause;
+        let events = scene.step().into_iter();
+        Vec::from_iter(events.map(|event| event.data.ends_with(" cause=small_collector")))
+    };
+    assert!(told_when(FloodCause::Undecided).is_empty());
+    assert_eq!(told_when(FloodCause::SmallCollector), [true]);
+    assert!(told_when(FloodCause::SmallCollector).is_empty());
+    assert_eq!(told_when(FloodCause::Flood), [false]);
 }
 
 #[test]

@@ -34,7 +34,7 @@ pub mod worst_case;
 
 pub use cgroup::Cgroup;
 pub use child::{Child, NOBODY, in_guest, resources};
-pub use collector::{Collector, Counts, EAUDIT_HOME, PAPER_RING_BYTES};
+pub use collector::{Collector, Counts, EAUDIT_HOME, PAPER_RING_BYTES, RING_BYTES};
 pub use compute::{compute, poll_rings};
 pub use daemon::{
     Daemon, attached_scheduler, has_sched_ext, is_anything_attached, is_in_full_force, status_when,

@@ -1,5 +1,6 @@
 //! Makes a .deb, an .rpm and a tarball, all of the same files.
 
+pub mod images;
 mod toolchain;
 
 use std::fs;
@@ -27,6 +28,10 @@ const FILES: &[(&str, &str)] = &[
     (
         "packaging/scripts/unlink-falco.sh",
         "lib/aegis/unlink-falco",
+    ),
+    (
+        "packaging/scripts/share-plugin.sh",
+        "lib/aegis/share-plugin",
     ),
     ("packaging/falco", "share/aegis/falco"),
     ("packaging/grafana", "share/aegis/grafana"),
@@ -165,11 +170,27 @@ fn make_deb(arch: Arch, root: &Path) -> Result<PathBuf> {
     Ok(path)
 }
 
+fn work_folder() -> Result<PathBuf> {
+    let work = cargo::workspace().join("target/package-build");
+    Ok(fs::create_dir_all(&work).map(|()| work)?)
+}
+
+/// `aegis`, `aegis-rig` and the guest's tests, for a machine.
+pub fn test_programs(arch: Arch) -> Result<Vec<cargo::Program>> {
+    let words = [
+        "-paegis-cli",
+        "-paegis-rig",
+        "--all-features",
+        "--bins",
+        "--test=guest",
+    ];
+    cargo::built_by(toolchain::cargo_build(arch, &work_folder()?)?.args(words))
+}
+
 /// Replaces what is in [`folder`].
 pub fn make(arches: &[Arch]) -> Result<()> {
     setup::packager()?;
-    let work = cargo::workspace().join("target/package-build");
-    fs::create_dir_all(&work)?;
+    let work = work_folder()?;
     let empty = |path: PathBuf| -> Result<PathBuf> {
         if path.exists() {
             fs::remove_dir_all(&path)?;

@@ -105,8 +105,8 @@ fn glibc_needed(versions: &str) -> Option<u32> {
     versions.split("GLIBC_2.").skip(1).filter_map(minor).max()
 }
 
-/// Returns the folder that has the programs.
-pub fn build(arch: Arch, work: &Path, programs: &[&str]) -> Result<PathBuf> {
+/// `cargo build`, for a machine.
+pub fn cargo_build(arch: Arch, work: &Path) -> Result<Command> {
     let target = arch.target();
     ensure_standard_library(&target)?;
     let (root, compiler) = (
@@ -121,16 +121,8 @@ pub fn build(arch: Arch, work: &Path, programs: &[&str]) -> Result<PathBuf> {
     fs::set_permissions(&compiler, fs::Permissions::from_mode(0o755))?;
 
     let variable = target.replace('-', "_");
-    let mut command = cargo::command(&["build", "--release", "--locked", "--target", &target]);
+    let mut command = cargo::command(&["build", "--locked", "--target", &target]);
     command
-        .args([
-            "-p",
-            "aegis-cli",
-            "-p",
-            "aegis-plugin",
-            "-p",
-            "eaudit-adapter",
-        ])
         .env("CARGO_TARGET_DIR", work)
         .env("CARGO_PROFILE_RELEASE_STRIP", "symbols")
         .env(format!("CC_{variable}"), &compiler)
@@ -138,9 +130,20 @@ pub fn build(arch: Arch, work: &Path, programs: &[&str]) -> Result<PathBuf> {
             format!("CARGO_TARGET_{}_LINKER", variable.to_uppercase()),
             &compiler,
         );
-    process::run(&mut command)?;
+    Ok(command)
+}
 
-    let folder = work.join(target).join("release");
+/// Returns the folder that has the programs.
+pub fn build(arch: Arch, work: &Path, programs: &[&str]) -> Result<PathBuf> {
+    let words = [
+        "--release",
+        "-paegis-cli",
+        "-paegis-plugin",
+        "-peaudit-adapter",
+    ];
+    process::run(cargo_build(arch, work)?.args(words))?;
+
+    let folder = work.join(arch.target()).join("release");
     for program in programs {
         let versions = process::output(
             Command::new("readelf")

@@ -4,4 +4,4 @@ metadata:
   name: {{ .Release.Name }}
   namespace: {{ .Release.Namespace }}
 data:
-  aegis.toml: {{ .Values.config | toJson }}
+  aegis.toml: {{ include "aegis.config" . | toJson }}

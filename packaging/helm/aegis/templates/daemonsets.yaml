@@ -19,7 +19,7 @@ spec:
     metadata:
       labels: *labels
       annotations:
-        checksum/config: {{ .Values.config | sha256sum }}
+        checksum/config: {{ include "aegis.config" . | sha256sum }}
         prometheus.io/scrape: "true"
         prometheus.io/port: {{ .Values.port | quote }}
         {{- with .Values.podAnnotations }}{{ toYaml . | nindent 8 }}{{ end }}
@@ -44,15 +44,32 @@ spec:
       automountServiceAccountToken: false
       hostPID: true
       hostNetwork: {{ .Values.auditd }}
+      # Falco's pod finds the plugin on the node if it is there, and so never waits for this image.
+      initContainers:
+        - name: falco-plugin
+          image: &image "{{ required "set image.repository to where you have pushed the image" .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}"
+          imagePullPolicy: {{ .Values.image.pullPolicy }}
+          command: [sh, /usr/lib/aegis/share-plugin, /var/lib/aegis/falco]
+          resources: {{ .Values.resources | toJson }}
+          securityContext:
+            runAsUser: 0
+            readOnlyRootFilesystem: true
+            capabilities: { drop: [ALL] }
+            seccompProfile: { type: RuntimeDefault }
+            seLinuxOptions: { type: spc_t }
+          volumeMounts:
+            - { name: state, mountPath: /var/lib/aegis }
       containers:
         - name: aegis
-          image: "{{ required "set image.repository to where you have pushed the image" .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}"
+          image: *image
           imagePullPolicy: {{ .Values.image.pullPolicy }}
           command: [aegis]
           args:
             - run
             - --mode={{ $mode }}
             - --metrics={{ .Values.address }}:{{ .Values.port }}
+            # The next pod pulls its image only once this one has gone.
+            - --handover-seconds=300
             - --log-format={{ .Values.logFormat }}
           ports:
             - { name: metrics, containerPort: {{ .Values.port }} }
@@ -83,6 +100,7 @@ spec:
             - { name: bpf, mountPath: /sys/fs/bpf }
             - { name: cgroups, mountPath: /sys/fs/cgroup }
             - { name: tracing, mountPath: /sys/kernel/tracing, readOnly: true }
+            - { name: pods, mountPath: /var/log/pods, readOnly: true }
       volumes:
         - { name: config, configMap: { name: {{ .Release.Name | quote }} } }
         - { name: run, hostPath: { path: /run/aegis, type: DirectoryOrCreate } }
@@ -90,5 +108,6 @@ spec:
         - { name: bpf, hostPath: { path: /sys/fs/bpf, type: Directory } }
         - { name: cgroups, hostPath: { path: /sys/fs/cgroup, type: Directory } }
         - { name: tracing, hostPath: { path: /sys/kernel/tracing, type: Directory } }
+        - { name: pods, hostPath: { path: /var/log/pods, type: DirectoryOrCreate } }
 {{- end }}
 {{- end }}

@@ -40,6 +40,7 @@ static long map_delete(void *map, u64 key);
 
 #define bpf_probe_read_kernel(to, bytes, from) ({ __builtin_memcpy(to, from, bytes); 0L; })
 #define bpf_probe_read_kernel_str(to, bytes, from)
+#define bpf_probe_read_user(to, bytes, from) (-1L)
 #define bpf_seq_write(file, data, bytes)
 #define bpf_timer_init(timer, map, clock) 0
 #define bpf_timer_set_callback(timer, callback) 0

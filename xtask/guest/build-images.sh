@@ -1,0 +1,43 @@
+#!/bin/sh
+# Builds the Containerfile's image with no registry, on a base that is unpacked from Debian's packages.
+# Takes the Containerfile, the packages' folder, a folder for the archives, Debian's mirror, and the machines.
+set -eu
+containerfile=$1 packages=$2 images=$3 mirror=$4
+shift 4
+store=$(mktemp -d)
+trap 'rm -rf "$store"' EXIT
+buildah() {
+    command buildah --root "$store/root" --runroot "$store/run" --storage-driver vfs "$@"
+}
+
+# Takes the image's name, its machine, a file to add, and its command.
+image_of() {
+    container=$(buildah from scratch)
+    buildah add "$container" "$3" /
+    buildah config --arch "$2" --cmd "$4" --env PATH=/usr/local/bin:/usr/sbin:/usr/bin "$container"
+    buildah commit --rm "$container" "$1"
+}
+
+mkdir -p "$images"
+buildah manifest create localhost/base
+for arch in $(printf '%s\n' amd64 "$@" | sort -u); do
+    # Only this machine's own packages can be configured.
+    case $arch in
+    amd64) how=--variant=apt ;;
+    *) how='--variant=extract --mode=chrootless --skip=check/qemu,check/chrootless --include=libgcc-s1,zlib1g,libzstd1' ;;
+    esac
+    mmdebstrap $how --architectures="$arch" --keyring=/usr/share/keyrings/debian-archive-keyring.gpg \
+        --aptopt='Acquire::Check-Valid-Until "false"' --dpkgopt='path-exclude=/usr/share/locale/*' \
+        trixie "$store/base.tar" "deb $mirror trixie main"
+    image_of "localhost/base-$arch" "$arch" "$store/base.tar" sh
+    buildah manifest add localhost/base "containers-storage:localhost/base-$arch"
+done
+
+for arch; do
+    buildah build --isolation chroot --pull-never --build-arg BASE=localhost/base --platform "linux/$arch" \
+        --tag localhost/aegis:test --file "$containerfile" "$packages"
+    buildah push localhost/aegis:test "oci-archive:$images/aegis-$arch.tar:localhost/aegis:test"
+done
+# What keeps a pod's namespaces open.
+image_of localhost/pause:test amd64 /usr/bin/catatonit '/catatonit -P'
+buildah push localhost/pause:test "oci-archive:$images/pause.tar:localhost/pause:test"
