@@ -45,7 +45,7 @@ struct location {
 } location;
 
 /* Looks at the rings, charges the current task, and has it wait if it must. */
-static __always_inline int at_safe_point(bool is_inside_call)
+static __always_inline int at_safe_point(enum place place)
 {
 	u32 cpu = bpf_get_smp_processor_id();
 	u64 bytes = bytes_to_charge(cpu);
@@ -55,14 +55,14 @@ static __always_inline int at_safe_point(bool is_inside_call)
 	if (!bytes && READ_ONCE(host.level) < LEVEL_RED)
 		return 0;
 	p = bpf_get_current_task_btf();
-	debt = bytes ? charge(p, cpu, bytes) : debt_if_flooding(p);
+	debt = bytes ? charge(p, cpu, bytes) : debt_if_due(p, place == DYING);
 	if (!debt || !READ_ONCE(host.pacing))
 		return 0;
 	if (bytes > UNSEEN_BYTES)
 		count_call(p, bytes);
 	if (names_producers && owed_bytes(debt) >= LEAST_NAMED_DEBT_BYTES && !is_never_slowed(debt))
 		name_by_clock(p, debt, cpu);
-	brake_task(p, debt, cpu, bytes, is_inside_call);
+	brake_task(p, debt, cpu, bytes, place);
 	return 0;
 }
 
@@ -75,7 +75,7 @@ static __always_inline int run_hook(void)
 {
 	if (probes_can_be_preempted)
 		WRITE_ONCE(*has_hook_run(), true);
-	return at_safe_point(false);
+	return at_safe_point(END_OF_CALL);
 }
 
 /* Probes run in the order of attaching. To get behind a new one with no gap, each of these replaces the other. */
@@ -99,7 +99,7 @@ SEC("tracepoint/raw_syscalls/sys_exit")
 int aegis_standby(void *context)
 {
 	if (!__sync_lock_test_and_set(has_hook_run(), false))
-		at_safe_point(false);
+		at_safe_point(END_OF_CALL);
 	return 1; /* 0 would hide the event from perf's other users */
 }
 
@@ -110,7 +110,9 @@ int aegis_standby(void *context)
 SEC("fentry/lock_mm_and_find_vma")
 int BPF_PROG(aegis_fault, struct mm_struct *mm, unsigned long address, struct pt_regs *registers)
 {
-	return at_safe_point((u64)registers != (u64)bpf_task_pt_regs(bpf_get_current_task_btf()));
+	bool is_from_user = (u64)registers == (u64)bpf_task_pt_regs(bpf_get_current_task_btf());
+
+	return at_safe_point(is_from_user ? BETWEEN_CALLS : INSIDE_CALL);
 }
 
 /* From Linux 6.4, a fault in user mode tries this lock first. Some calls take it too. */
@@ -119,13 +121,13 @@ int BPF_PROG(aegis_fault_vma)
 {
 	struct task_struct *p = bpf_get_current_task_btf();
 
-	return call_of(p) < 0 && !(p->flags & (PF_KTHREAD | PF_IO_WORKER)) ? at_safe_point(false) : 0;
+	return call_of(p) < 0 && !(p->flags & (PF_KTHREAD | PF_IO_WORKER)) ? at_safe_point(BETWEEN_CALLS) : 0;
 }
 
 SEC("fexit/arch_do_signal_or_restart")
 int BPF_PROG(aegis_signal_end)
 {
-	return at_safe_point(false);
+	return at_safe_point(BETWEEN_CALLS);
 }
 
 /* A signal that kills never returns. The scheduler cannot stop a task that makes no more calls, so none is left to it. */
@@ -133,13 +135,13 @@ SEC("fentry/do_exit")
 int BPF_PROG(aegis_dying)
 {
 	verdict_at(bpf_get_smp_processor_id())->calls_before_stop = 0;
-	return at_safe_point(true);
+	return at_safe_point(DYING);
 }
 
 SEC("fexit/io_issue_sqe")
 int BPF_PROG(aegis_uring_end)
 {
-	return at_safe_point(true);
+	return at_safe_point(INSIDE_CALL);
 }
 
 /* For a kernel that lacks one of those. Nobody can wait here, but the events are charged to their own task. */

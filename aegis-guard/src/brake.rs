@@ -16,21 +16,24 @@ use crate::{Guard, cpus};
 /// Two ticks at 250 Hz.
 const LONGEST_CAP: Duration = Duration::from_millis(8);
 
-/// The longest wait: two ticks, or less where they are long.
-pub fn cap() -> Result<Duration> {
-    let tick: Duration = ClockId::CLOCK_MONOTONIC_COARSE.res()?.into();
-    Ok(LONGEST_CAP.min(2 * tick))
+fn tick() -> Result<Duration> {
+    Ok(ClockId::CLOCK_MONOTONIC_COARSE.res()?.into())
 }
 
-/// A task's flags that say that a reschedule is due, at once or lazily. They are macros, which BTF lacks.
-fn reschedule_flags(arch: &str, kernel: KernelVersion) -> u64 {
+/// The longest wait: two ticks, or less where they are long.
+pub fn cap() -> Result<Duration> {
+    Ok(LONGEST_CAP.min(2 * tick()?))
+}
+
+/// A task's flags that say that a reschedule is due, at once and lazily. They are macros, which BTF lacks.
+fn reschedule_flags(arch: &str, kernel: KernelVersion) -> [u64; 2] {
     let is_from = |major, minor| kernel >= KernelVersion::new(major, minor, 0);
     match arch {
-        "aarch64" if is_from(6, 16) => 1 << 1 | 1 << 2,
-        "aarch64" => 1 << 1,
-        _ if is_from(6, 18) => 1 << 4 | 1 << 5,
+        "aarch64" if is_from(6, 16) => [1 << 1, 1 << 2],
+        "aarch64" => [1 << 1, 0],
+        _ if is_from(6, 18) => [1 << 4, 1 << 5],
         // The second is the lazy one from 6.13. Before that it is set only under a debugger.
-        _ => 1 << 3 | 1 << 4,
+        _ => [1 << 3, 1 << 4],
     }
 }
 
@@ -44,8 +47,9 @@ impl Guard {
     pub(crate) fn set_terms(&mut self) -> Result<()> {
         let brake = &mut self.variables().brake;
         brake.cap_ns = cap()?.as_nanos() as u64;
-        brake.reschedule_flags =
-            reschedule_flags(std::env::consts::ARCH, KernelVersion::current()?);
+        brake.tick_ns = tick()?.as_nanos() as u64;
+        let [at_once, lazily] = reschedule_flags(std::env::consts::ARCH, KernelVersion::current()?);
+        (brake.reschedule_flags, brake.lazy_flag) = (at_once | lazily, lazily);
         self.count_cpus()
     }
 

@@ -220,16 +220,19 @@ static __noinline struct debt *charge(struct task_struct *p, u32 cpu, u64 bytes)
 	return debt;
 }
 
-/* For a call that has written nothing. NULL unless the task floods. */
-static __always_inline struct debt *debt_if_flooding(struct task_struct *p)
+/*
+ * For a task that has written nothing, at the red mark. NULL unless it floods, or is about to make its last
+ * event, after which nothing could slow it.
+ */
+static __always_inline struct debt *debt_if_due(struct task_struct *p, bool is_dying)
 {
-	struct debt *debt = debt_of(p);
+	struct debt *debt = debt_of(p) ?: is_dying ? add_debt(p) : NULL;
 
 	if (!debt || is_exempt(p, &debt->role))
 		return NULL;
 	if (is_verdict_stale(debt))
 		judge(p, debt, bpf_ktime_get_ns());
-	return group_of(debt) == GROUP_FLOODER ? debt : NULL;
+	return is_dying || group_of(debt) == GROUP_FLOODER ? debt : NULL;
 }
 
 /*

@@ -9,6 +9,9 @@
 /* CPUs share a feed's record, so they write it no more often than this. */
 #define RECORD_PERIOD_NS (10 * MSEC)
 
+/* Where a task is, when it may wait. All but the first are safe points. */
+enum place { END_OF_CALL, BETWEEN_CALLS, INSIDE_CALL, DYING };
+
 /* The time at which the brake goes inert. Each daemon renews it, and the next one shares it. */
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
@@ -106,14 +109,15 @@ __noinline int plan_wait(struct wait *wait)
  * enough, so a task that floods waits there after its other calls too. A full ring may have refused their events.
  */
 static __noinline void brake_task(struct task_struct *p, struct debt *debt, u32 cpu, bool has_written,
-				  bool is_inside_call)
+				  enum place place)
 {
 	struct wait wait = {
 		.cpu = cpu,
 		.group = has_written ? blamed_group_of(debt) : GROUP_BYSTANDER,
 		.goes_first = blamed_group_of(debt) != GROUP_FLOODER || debt->lag == LAG_A_BURST,
 		.has_written = has_written,
-		.is_inside_call = is_inside_call,
+		.is_inside_call = place >= INSIDE_CALL,
+		.is_preemptible = place != END_OF_CALL,
 	};
 
 	/* A cap is kept here alone: a wait in a queue can be far longer than any credit. */

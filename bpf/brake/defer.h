@@ -72,6 +72,7 @@ static __always_inline bool defer(struct task_struct *p, const struct wait *wait
 			return false;
 	}
 	deferred->wait = *wait;
+	deferred->wait.is_preemptible = false;
 	return !bpf_task_work_schedule_resume(p, &deferred->work, &deferred_waits, on_return_to_user);
 }
 

@@ -1,6 +1,6 @@
 /*
  * One wait. It ends when the CPU's rings are back below the mark of the task's group, when the cap is
- * reached, or when it gives way to a reschedule. It runs with preemption off and interrupts on.
+ * reached, or when it gives way to a reschedule. It runs with interrupts on, and at the end of a call with preemption off.
  */
 #pragma once
 
@@ -19,7 +19,9 @@
 /* From the daemon. */
 struct brake {
 	u64 cap_ns;
+	u64 tick_ns;
 	u64 reschedule_flags; /* in a task's `thread_info` */
+	u64 lazy_flag;	      /* of those, or 0 */
 	u32 cpus;	      /* that are on line */
 	u32 is_on;
 } brake __own_cache_line;
@@ -44,6 +46,7 @@ struct wait {
 	u32 goes_first; /* it does not flood, or is behind another flood */
 	u32 has_written;
 	u32 is_inside_call;
+	u32 is_preemptible;
 	u32 is_exempt; /* from blame */
 	u32 own_feeds; /* that it drains */
 	u32 is_costly; /* it then fills other CPUs' rings, by keeping the consumer from them */
@@ -106,6 +109,19 @@ static __always_inline bool is_reschedule_due(void)
 }
 
 /*
+ * A kernel that preempts lazily does so at the next tick. It would then skip the program for the CPU's other
+ * tasks, which would write with no wait at all. So a wait gives way in the last quarter before a tick, which falls on
+ * a multiple of its period. It does so at once if it has seen one, since a hypervisor can pause it past the next.
+ */
+static __always_inline bool is_preemption_near(const struct wait *wait)
+{
+	u64 next_tick_ns = (wait->began_ns / brake.tick_ns + 1) * brake.tick_ns;
+
+	return wait->is_preemptible && (READ_ONCE(bpf_get_current_task_btf()->thread_info.flags) & brake.lazy_flag) &&
+	       wait->now_ns + brake.tick_ns / 4 >= next_tick_ns;
+}
+
+/*
  * A call can go on for thousands of events although a reschedule is due, and to wait after each could hang the CPU.
  * So together those waits put off a switch by one cap's time.
  */
@@ -141,7 +157,8 @@ __noinline int wait_a_step(struct wait *wait)
 		return false;
 	if (!is_reschedule_due())
 		return true;
-	wait->has_given_way = waited_ns >= least_wait_ns(wait->owed_ns, wait->fill_past_red, brake.cap_ns);
+	wait->has_given_way = is_preemption_near(wait) ||
+			      waited_ns >= least_wait_ns(wait->owed_ns, wait->fill_past_red, brake.cap_ns);
 	return !wait->has_given_way;
 }
 
