@@ -196,6 +196,10 @@ struct thread_info {
 	unsigned long flags;
 };
 
+struct sched_info {
+	unsigned long long run_delay;
+};
+
 struct task_struct {
 	struct thread_info thread_info;
 	unsigned int __state;
@@ -208,6 +212,7 @@ struct task_struct {
 	u64 start_time;
 	u64 utime;
 	u64 stime;
+	struct sched_info sched_info;
 	int nr_cpus_allowed;
 	const struct cpumask *cpus_ptr;
 	unsigned short migration_disabled;

@@ -50,14 +50,20 @@ static __always_inline u64 lone_allowance(void)
 	return max(32 * KIB, min(READ_ONCE(host.drain_bytes_per_s) / 64, fullest_watch()->capacity_bytes / 4));
 }
 
-/* Takes in the time for which a task has been free since it was last judged: for its cap, and for its cgroup's counts. */
+/*
+ * Takes in the time for which a task has run or slept since it was last judged: for its cap, and for its cgroup's counts.
+ * Of a crowd, the brake has only one task on each CPU wait. The others wait for that CPU, and are not free either.
+ */
 static __noinline void count_free_time(struct task_struct *p, struct debt *debt, struct cgroup_debt *cgroup, u64 now)
 {
-	u64 free_ns = excess(now, debt->judged_ns);
+	u64 run_delay_ns = bpf_core_field_exists(p->sched_info) ? p->sched_info.run_delay : 0;
+	u64 free_ns = excess(now, debt->judged_ns + excess(run_delay_ns, debt->run_delay_ns));
 	int cap_percent = cap_percent_of(p, cgroup);
 	struct delays *delays;
 
-	free_ns = free_ns < LONGEST_PAUSE_NS ? free_ns : 0;
+	debt->run_delay_ns = run_delay_ns;
+	/* One with no stride yet has been judged only as its parent. */
+	free_ns = free_ns < LONGEST_PAUSE_NS && debt->stride ? free_ns : 0;
 	debt->is_spared = cap_percent != NOT_SPARED;
 	debt->cap_percent = cap_percent > 0 ? cap_percent : 0;
 	debt->wait_credit_ns = debt->cap_percent ? debt->wait_credit_ns + free_ns * debt->cap_percent / 100 : 0;
@@ -66,7 +72,8 @@ static __noinline void count_free_time(struct task_struct *p, struct debt *debt,
 	if (!READ_ONCE(host.pacing))
 		return;
 	delays = delays_of(p);
-	add_count(delays, COUNT_FREE_NS, free_ns);
+	/* A flood's neighbours that mostly sleep would make it look gentle. */
+	add_count(delays, COUNT_FREE_NS, blamed_group_of(debt) == GROUP_IN_FLOODING_CGROUP ? 0 : free_ns);
 	add_count(delays, COUNT_BYTES, debt->unjudged_bytes);
 	add_count(delays, COUNT_SPARED_BYTES, debt->is_spared ? debt->unjudged_bytes : 0);
 }

@@ -20,6 +20,7 @@ struct debt {
 	u64 unjudged_bytes;
 	u64 allowance_bytes; /* it floods once it owes this much */
 	u64 reader_until_ns;
+	u64 run_delay_ns;   /* its waits for a CPU, as far as they have been left out of its free time */
 	s64 wait_credit_ns; /* if it is spared: for how long its cap still lets it be slowed */
 	struct account account; /* among its cgroup's tasks */
 	u32 stride;		/* the inverse of its share of the drain */

@@ -127,10 +127,13 @@ static __noinline void count_delay(struct task_struct *p, struct task *task, u32
 static __always_inline void end_wait(struct task_struct *p, struct task *task, u64 now)
 {
 	struct debt *debt = task->debt_bytes && task->queued_ns ? debt_of(p) : NULL;
+	u64 waited_ns = task->queued_ns ? excess(now, task->queued_ns) : 0;
 
-	if (debt)
-		keep_debt_through(debt, excess(now, task->queued_ns), now);
-	follow_wait(task, task->queued_ns ? excess(now, task->queued_ns) : 0);
+	if (debt) {
+		keep_debt_through(debt, waited_ns, now);
+		debt->run_delay_ns += waited_ns;
+	}
+	follow_wait(task, waited_ns);
 	task->queued_ns = 0;
 }
 

@@ -199,12 +199,7 @@ fn sessions() -> Vec<Session> {
         ),
         full(
             usual,
-            &[
-                "never_slow::",
-                "who_paid::the_",
-                "who_paid::a_collector_",
-                "who_paid::with_",
-            ],
+            &["never_slow::", "who_paid::the_", "who_paid::with_"],
         ),
         // With more CPUs than its host has, a consumer's speed depends on whether the flood is slowed.
         full(
@@ -212,7 +207,7 @@ fn sessions() -> Vec<Session> {
                 cpus: 2,
                 ..on(Kernel::V6_1)
             },
-            &["who_paid::a_forecast_"],
+            &["who_paid::a_"],
         ),
         full(usual, &["features::", "paper::", "training::"]),
         full(

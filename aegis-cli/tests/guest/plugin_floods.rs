@@ -8,8 +8,16 @@ use crate::common::*;
 
 /// `prefix` is a command that runs another.
 fn sinsp_command(prefix: &[&str], config: &str) -> Command {
-    let events = "aegis_flood, aegis_flood_end, aegis_stall, aegis_unprotected, aegis_protected";
-    let filter = format!("({}) or evt.type in ({events})", Collector::CANARIES);
+    sinsp_printing("evt.type = aegis_flood", prefix, config)
+}
+
+/// `floods` is a filter for the floods whose beginning it prints.
+fn sinsp_printing(floods: &str, prefix: &[&str], config: &str) -> Command {
+    let events = "aegis_flood_end, aegis_stall, aegis_unprotected, aegis_protected";
+    let filter = format!(
+        "({}) or ({floods}) or evt.type in ({events})",
+        Collector::CANARIES
+    );
     let format = "*%fd.name %evt.type proc=%proc.name uid=%user.uid %evt.arg.data";
     let mut command = command_of(prefix);
     command.args(Collector::sinsp_words(&filter, format));
@@ -27,6 +35,21 @@ pub fn sinsp_in(cgroup: &Cgroup) -> Collector {
     let collector = sinsp(&[]);
     cgroup.set("cgroup.procs", collector.pid);
     collector
+}
+
+/// It prints only the floods for which the shipped rules raise an alert of an attack. More rules make it slower.
+pub fn sinsp_with_the_attack_rule(more_rules: usize) -> Collector {
+    let rules = include_str!("../../../packaging/falco/aegis_rules.yaml");
+    let (_, rest) = rules
+        .split_once("aegis_small_collector\n  condition: ")
+        .unwrap();
+    let floods = format!(
+        "evt.type = aegis_flood and not {}",
+        rest.lines().next().unwrap()
+    );
+    let more = " or proc.name contains nothing".repeat(more_rules);
+    let floods = format!("({floods}){more}");
+    Collector::start_sinsp(&mut sinsp_printing(&floods, &[], "")).unwrap()
 }
 
 fn assert_names_the_flood(collector: &mut Collector, cgroup: &str) {

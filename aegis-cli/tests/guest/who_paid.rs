@@ -8,7 +8,7 @@ use aegis_rig::flood::Work;
 use aegis_rig::{Child, Collector, Daemon, Flood, RING_BYTES, status_when, wait_for};
 
 use crate::common::*;
-use crate::plugin_floods::sinsp_in;
+use crate::plugin_floods::{sinsp_in, sinsp_with_the_attack_rule};
 
 fn flood_when(what: &str, check: impl Fn(&FloodStatus) -> bool) -> FloodStatus {
     let status = status_when(what, |status| status.flood.as_ref().is_some_and(&check));
@@ -98,8 +98,9 @@ fn the_status_the_report_and_the_metrics_agree_and_short_lived_flooders_are_iden
 fn a_collector_that_is_too_small_is_told_from_a_flood_and_the_advised_limit_ends_the_slowing() {
     let [pod, service] = ["collector", "web"].map(Cgroup::with_own_cpu_share);
     let daemon = Daemon::with_flags(&[]).unwrap();
-    let mut collector = sinsp_in(&pod);
+    let mut collector = sinsp_with_the_attack_rule(0);
     daemon.wait_for_safe_points().unwrap();
+    pod.set("cgroup.procs", collector.pid);
     pod.set("cpu.max", "5000 100000");
     let steady = Flood {
         work: Work::Nap,
@@ -115,29 +116,31 @@ fn a_collector_that_is_too_small_is_told_from_a_flood_and_the_advised_limit_ends
     flood_when("its end", |flood| !flood.ongoing);
     let (held, before) = (held_s("web"), collector.counts().unwrap());
     std::thread::sleep(std::time::Duration::from_secs(10));
-    assert!(held_s("web") == held && collector.counts().unwrap().since(before).events > 20_000);
-    let alerts = lines_with(&collector.child, "aegis_flood ");
-    assert!(
-        alerts[0].contains(
-            r#" cause=small_collector advice="raise the collector's CPU limit from 0.05 to "#
-        ),
-        "{alerts:?}"
-    );
+    assert_eq!(held_s("web"), held);
+    assert!(collector.counts().unwrap().since(before).events > 20_000);
+    let advice = r#" cause=small_collector advice="raise the collector's CPU limit from 0.05 to "#;
+    collector.child.wait_for_output(advice).unwrap();
+    assert_eq!(lines_with(&collector.child, "aegis_flood "), [""; 0]);
+}
 
+/// Most of it waits for a CPU and not in the brake, and its cgroup also has the test, which mostly sleeps.
+#[test]
+fn a_crowd_that_one_cpu_could_not_keep_up_with_is_a_flood_whatever_the_collectors_limit() {
+    let pod = Cgroup::with_own_cpu_share("collector");
+    let daemon = Daemon::with_flags(&[]).unwrap();
+    let mut collector = sinsp_with_the_attack_rule(30);
+    daemon.wait_for_safe_points().unwrap();
+    pod.set("cgroup.procs", collector.pid);
+    pod.set("cpu.max", "50000 100000");
     let flood = Flood::endless(32).start().unwrap();
     let is_measured = |it: &FloodStatus| it.ongoing && it.duration_s > 4.0;
     let status = flood_when("a flood", is_measured);
     drop(flood);
     pod.set("cpu.max", "max");
-    let calls = status.advice.unwrap().calls;
-    assert!(
-        status.cause == FloodCause::Flood && calls.iter().any(|it| it.name == "openat"),
-        "{calls:?}"
-    );
-    collector
-        .child
-        .wait_for_output("have it leave out ")
-        .unwrap();
+    assert_eq!(status.cause, FloodCause::Flood, "{status:?}");
+    assert_eq!(status.advice.unwrap().calls[0].name, "openat");
+    collector.child.wait_for_output("aegis_flood ").unwrap();
+    assert!(lines_with(&collector.child, "aegis_flood ")[0].contains("have it leave out "));
 }
 
 #[test]

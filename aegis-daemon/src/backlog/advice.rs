@@ -59,14 +59,15 @@ pub fn of(
     let is_measured = load.whole_time_s >= MEASURING_TIME_S;
     let is_small = is_measured && is_limited && needed <= MOST_CPUS;
     let cpus = cpu_limit.map_or(MOST_CPUS, |limit| limit.min(MOST_CPUS));
+    let most_needed = needed.max(load.first_needed_cpus().min(MOST_CPUS));
     let burst_ring_bytes = (RING_BURSTS * load.whole_bytes).checked_next_power_of_two();
     let advice = Advice {
         collector: collector.into(),
         cpu_limit,
-        needs_cpus: is_small.then(|| (20.0 * HEADROOM * needed.max(cpus)).ceil() / 20.0),
+        needs_cpus: is_small.then(|| (20.0 * HEADROOM * most_needed.max(cpus)).ceil() / 20.0),
         needs_ring_bytes: burst_ring_bytes
             .filter(|it| (ring_bytes + 1..=LARGEST_RING_BYTES).contains(it)),
-        calls: calls_to_leave_out(&load.bytes_by_call, cpus / needed / HEADROOM),
+        calls: calls_to_leave_out(&load.bytes_by_call, cpus / most_needed / HEADROOM),
     };
     let cause = match (is_small, is_measured) {
         (true, _) => FloodCause::SmallCollector,
@@ -102,6 +103,14 @@ mod tests {
             let (cause, advice) = advice(cpus, limit, held_part);
             assert_eq!((cause, advice.needs_cpus), (FloodCause::Flood, None));
         }
+    }
+
+    #[test]
+    fn the_limit_also_takes_the_rate_from_before_the_slowing() {
+        let (mut load, _) = steady(0.1, &[("web", 100, 0.5)]);
+        load.unslowed_bytes_per_s = 39_000.0;
+        let (_, advice) = of(&load, "falco", Some(0.1), 64 << 10);
+        assert_eq!(advice.unwrap().needs_cpus, Some(0.5));
     }
 
     #[test]

@@ -20,12 +20,14 @@ pub struct Part {
     held_s: f64,
 }
 
-/// Of the looks in which anybody was slowed, or anything lost. All but the first two figures fade.
+/// Of the looks in which anybody was slowed, or anything lost. All but the first three figures fade.
 #[derive(Default)]
 pub struct Load {
     pub whole_time_s: f64,
     /// In every look.
     pub whole_bytes: u64,
+    /// The most that was written before anybody was slowed.
+    pub unslowed_bytes_per_s: f64,
     time_s: f64,
     cpu_s: f64,
     events: f64,
@@ -111,6 +113,11 @@ impl Load {
         let offered = ratio(self.events, self.events - self.drops).unwrap_or(1.0);
         let bytes_per_s = ratio(self.written_bytes, self.time_s)? * stretch * offered;
         Some(bytes_per_s * ratio(self.cpu_s, self.drained_bytes)?)
+    }
+
+    /// The same, by the rate before the slowing. That is the greater where a task that waits keeps a CPU from the others.
+    pub fn first_needed_cpus(&self) -> f64 {
+        self.unslowed_bytes_per_s * ratio(self.cpu_s, self.drained_bytes).unwrap_or(0.0)
     }
 
     /// If spared cgroups write most of it, the heaviest of those.

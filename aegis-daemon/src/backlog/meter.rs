@@ -8,6 +8,8 @@ use aegis_feed::status::rise;
 use nix::time::clock_getcpuclockid;
 use nix::unistd::Pid;
 
+const HALF_LIFE_S: f64 = 0.5;
+
 /// A count that cannot be read is 0.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Step {
@@ -27,6 +29,8 @@ pub struct Meter {
     totals: Option<(Instant, Step)>,
     /// From the look before that.
     pub step: Step,
+    /// What has lately been written.
+    pub bytes_per_s: f64,
 }
 
 fn cpu_time(pid: u32) -> Option<Duration> {
@@ -57,5 +61,8 @@ impl Meter {
             written_bytes: now.written_bytes.saturating_sub(then.written_bytes),
             drained_bytes: now.drained_bytes.saturating_sub(then.drained_bytes),
         };
+        let time_s = self.step.time.as_secs_f64().max(f64::EPSILON);
+        let weight = 1.0 - 0.5f64.powf(time_s / HALF_LIFE_S);
+        self.bytes_per_s += weight * (self.step.written_bytes as f64 / time_s - self.bytes_per_s);
     }
 }

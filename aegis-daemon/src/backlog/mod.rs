@@ -96,6 +96,9 @@ impl Backlog {
         let (load, limit) = (&mut episode.load, episode.cpu_limit);
         let has_dropped = step.drops > 0;
         load.add_all(&cgroups);
+        if load.whole_time_s == 0.0 {
+            load.unslowed_bytes_per_s = load.unslowed_bytes_per_s.max(feed.meter.bytes_per_s);
+        }
         if is_slowed || has_dropped {
             load.add(&step, &cgroups, &calls);
             let ring_bytes = feed.rings.smallest_bytes();
