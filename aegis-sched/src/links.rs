@@ -19,7 +19,8 @@ use crate::skeleton::SchedulerSkel;
 struct Parts {
     ops: NonNull<bpf_map>,
     switch: NonNull<bpf_program>,
-    call_hook: NonNull<bpf_program>,
+    /// The first is the one that is attached, or is to be.
+    call_hooks: [NonNull<bpf_program>; 2],
     perf_hook: NonNull<bpf_program>,
     probes_are_preemptible: NonNull<u32>,
 }
@@ -48,7 +49,7 @@ impl Parts {
 
     fn attach_hook(self) -> Result<Link> {
         if !self.is_through_perf() {
-            let hook = attach_program(self.call_hook)?;
+            let hook = attach_program(self.call_hooks[0])?;
             // The call that attached the program has run it, so it knows by now.
             if !self.is_through_perf() {
                 return Ok(hook);
@@ -89,7 +90,10 @@ impl Links {
             parts: Parts {
                 ops: skel.maps.aegis.as_libbpf_object(),
                 switch: skel.progs.aegis_switch.as_libbpf_object(),
-                call_hook: skel.progs.aegis_stop_call.as_libbpf_object(),
+                call_hooks: [
+                    skel.progs.aegis_stop_call.as_libbpf_object(),
+                    skel.progs.aegis_stop_end.as_libbpf_object(),
+                ],
                 perf_hook: skel.progs.aegis_stop_perf.as_libbpf_object(),
                 probes_are_preemptible: probes_are_preemptible.into(),
             },
@@ -140,12 +144,15 @@ impl Links {
         }
     }
 
+    /// The old hook goes only once the new one is there, since the brake alone may not keep up meanwhile.
     pub fn attach_behind(&mut self) -> Result<()> {
         self.is_hook_ahead = self.is_changing();
         // A hook through perf looks at the rings itself. To move it would take several grace periods.
-        if !self.parts.is_through_perf() && self.links.pop().is_some() {
-            let hook = self.parts.attach_hook().inspect_err(|_| self.detach())?;
-            self.links.push(hook);
+        if !self.parts.is_through_perf()
+            && let Some(hook) = self.links.last_mut()
+        {
+            *hook = attach_program(self.parts.call_hooks[1])?;
+            self.parts.call_hooks.swap(0, 1);
         }
         Ok(())
     }

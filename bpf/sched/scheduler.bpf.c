@@ -267,8 +267,7 @@ void BPF_PROG(aegis_exit, struct scx_exit_info *info)
  * The end of a system call, where tracepoint programs run with preemption off: before Linux 7.0.
  * The guard's own hook was attached first, so it has just looked.
  */
-SEC("tp_btf/sys_exit")
-int BPF_PROG(aegis_stop_call)
+static __always_inline int run_hook(void)
 {
 	if (!probes_are_atomic) {
 		if (bpf_get_current_task_btf()->migration_disabled) {
@@ -279,6 +278,19 @@ int BPF_PROG(aegis_stop_call)
 	}
 	stop_after_call(bpf_get_smp_processor_id());
 	return 0;
+}
+
+/* To get behind a new probe with no gap, each of these replaces the other. */
+SEC("tp_btf/sys_exit")
+int BPF_PROG(aegis_stop_call)
+{
+	return run_hook();
+}
+
+SEC("tp_btf/sys_exit")
+int BPF_PROG(aegis_stop_end)
+{
+	return run_hook();
 }
 
 /*
