@@ -128,7 +128,7 @@ fn a_collector_that_is_too_small_is_told_from_a_flood_and_the_advised_limit_ends
 fn a_crowd_that_one_cpu_could_not_keep_up_with_is_a_flood_whatever_the_collectors_limit() {
     let pod = Cgroup::with_own_cpu_share("collector");
     let daemon = Daemon::with_flags(&[]).unwrap();
-    let mut collector = sinsp_with_the_attack_rule(30);
+    let mut collector = sinsp_with_the_attack_rule(150);
     daemon.wait_for_safe_points().unwrap();
     pod.set("cgroup.procs", collector.pid);
     pod.set("cpu.max", "50000 100000");
