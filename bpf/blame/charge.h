@@ -56,7 +56,7 @@ static __always_inline u64 lone_allowance(void)
  */
 static __noinline void count_free_time(struct task_struct *p, struct debt *debt, struct cgroup_debt *cgroup, u64 now)
 {
-	u64 run_delay_ns = bpf_core_field_exists(p->sched_info) ? p->sched_info.run_delay : 0;
+	u64 run_delay_ns = bpf_core_field_exists(p->sched_info.run_delay) ? p->sched_info.run_delay : 0;
 	u64 free_ns = excess(now, debt->judged_ns + excess(run_delay_ns, debt->run_delay_ns));
 	int cap_percent = cap_percent_of(p, cgroup);
 	struct delays *delays;
