@@ -35,8 +35,10 @@ fn the_guard_alone_loses_nothing() {
 
 #[test]
 fn events_of_64_kb_lose_nothing() {
-    assert_guarded(&["--event-bytes=65528", "--event-us=3000"], |collector| {
-        Trial::of(collector, &Flood::of_processes(4, 200)).unwrap()
+    // No real collector makes 64 KB of each file that the daemon opens, and only the brake slows the daemon.
+    let flags = ["--event-bytes=65528", "--event-us=3000", "--ignore-root"];
+    assert_guarded(&flags, |collector| {
+        Trial::of(collector, &Flood::of_processes(4, 250)).unwrap()
     });
 }
 

@@ -7,7 +7,7 @@ use aegis_rig::{Collector, Daemon, Flood, Trial, wait_for};
 
 use crate::common::*;
 
-fn wait_for_pin(daemon: &Daemon, program: &str) {
+pub fn wait_for_pin(daemon: &Daemon, program: &str) {
     let pin = std::path::Path::new(aegis_feed::GUARD_PIN_DIR).join(program);
     wait_for(program, || {
         let log = daemon.child.output()?;

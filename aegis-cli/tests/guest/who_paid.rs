@@ -8,6 +8,7 @@ use aegis_rig::flood::Work;
 use aegis_rig::{Child, Collector, Daemon, Flood, RING_BYTES, status_when, wait_for};
 
 use crate::common::*;
+use crate::no_calls::wait_for_pin;
 use crate::plugin_floods::{sinsp_in, sinsp_with_the_attack_rule};
 
 fn flood_when(what: &str, check: impl Fn(&FloodStatus) -> bool) -> FloodStatus {
@@ -99,7 +100,7 @@ fn a_collector_that_is_too_small_is_told_from_a_flood_and_the_advised_limit_ends
     let [pod, service] = ["collector", "web"].map(Cgroup::with_own_cpu_share);
     let daemon = Daemon::with_flags(&[]).unwrap();
     let mut collector = sinsp_with_the_attack_rule(0);
-    daemon.wait_for_safe_points().unwrap();
+    wait_for_pin(&daemon, "aegis_fault");
     pod.set("cgroup.procs", collector.pid);
     pod.set("cpu.max", "5000 100000");
     let steady = Flood {
@@ -128,8 +129,8 @@ fn a_collector_that_is_too_small_is_told_from_a_flood_and_the_advised_limit_ends
 fn a_crowd_that_one_cpu_could_not_keep_up_with_is_a_flood_whatever_the_collectors_limit() {
     let pod = Cgroup::with_own_cpu_share("collector");
     let daemon = Daemon::with_flags(&[]).unwrap();
-    let mut collector = sinsp_with_the_attack_rule(150);
-    daemon.wait_for_safe_points().unwrap();
+    let mut collector = sinsp_with_the_attack_rule(30);
+    wait_for_pin(&daemon, "aegis_fault");
     pod.set("cgroup.procs", collector.pid);
     pod.set("cpu.max", "50000 100000");
     let flood = Flood::endless(32).start().unwrap();
@@ -195,7 +196,7 @@ fn a_forecast_is_within_a_quarter_of_the_same_load_enforced() {
 
     let daemon = Daemon::with_flags(&[]).unwrap();
     daemon.feed_when(&collector, Health::Healthy).unwrap();
-    daemon.wait_for_safe_points().unwrap();
+    wait_for_pin(&daemon, "aegis_fault");
     let (enforced_s, enforced_drops) = run(120_000);
     pod.set("cpu.max", "max");
     let slowing = &forecast["cgroups"][0];

@@ -8,6 +8,7 @@ char LICENSE[] SEC("license") = "Dual BSD/GPL";
 const volatile long recorded_call;
 const volatile long rejected_call;
 const volatile u32 only_user; /* or 0, to record everyone */
+const volatile u32 ignores_root;
 const volatile u32 records_every_call;
 const volatile u32 event_bytes, events_in_call;
 char event[MAX_EVENT_BYTES];
@@ -52,12 +53,12 @@ struct {
 
 static __always_inline int record(bool is_rejected)
 {
-	u32 cpu = bpf_get_smp_processor_id(), zero = 0;
+	u32 cpu = bpf_get_smp_processor_id(), user = bpf_get_current_uid_gid(), zero = 0;
 	struct failures *failures;
 	struct counts *counts;
 	void *ring;
 
-	if (only_user && (u32)bpf_get_current_uid_gid() != only_user)
+	if ((only_user && user != only_user) || (ignores_root && !user))
 		return 0;
 	counts = bpf_map_lookup_elem(&counter_maps, &cpu);
 	ring = bpf_map_lookup_elem(&ringbuf_maps, &cpu);

@@ -73,6 +73,9 @@ pub struct Standin {
     /// Record only this user, and `getpgid` in place of `openat`. It may then run outside the guest
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
     pub only_user: Option<u32>,
+    /// Do not record root
+    #[arg(long)]
+    ignore_root: bool,
     /// Record all of that user's calls
     #[arg(long, requires = "only_user")]
     every_call: bool,
@@ -101,6 +104,7 @@ impl Standin {
             } else {
                 i64::MAX
             };
+            settings.ignores_root = self.ignore_root.into();
             settings.records_every_call = self.every_call.into();
             settings.event_bytes = self.event_bytes;
             settings.events_in_call = self.events_in_call;
