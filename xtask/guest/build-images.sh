@@ -35,7 +35,7 @@ done
 
 for arch; do
     buildah build --isolation chroot --pull-never --build-arg BASE=localhost/base --platform "linux/$arch" \
-        --tag localhost/aegis:test --file "$containerfile" "$packages"
+        --build-arg BUILDPLATFORM=linux/amd64 --tag localhost/aegis:test --file "$containerfile" "$packages"
     buildah push localhost/aegis:test "oci-archive:$images/aegis-$arch.tar:localhost/aegis:test"
 done
 # What keeps a pod's namespaces open.
