@@ -328,4 +328,12 @@ mod tests {
             prop_assert!(!screen(width, height, "learned").contains(char::is_control));
         }
     }
+
+    #[test]
+    fn a_long_path_keeps_its_end_and_an_owner_is_not_cut() {
+        let cgroup = "/user.slice/kubepods/pod1234567890ab/abc";
+        assert_eq!(whose(cgroup, &None, 12), "…67890ab/abc");
+        let owner = Some("pod shop/cart-1".into());
+        assert_eq!(whose(cgroup, &owner, 12), "pod shop/cart-1");
+    }
 }
