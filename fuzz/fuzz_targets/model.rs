@@ -13,7 +13,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         match Model::from_bytes("file", bytes) {
             Ok(model) => {
                 model.network.action(&[features::MAX; features::COUNT]);
-                model.network.for_kernel();
+                model.for_kernel();
                 model.to_bytes();
             }
             Err(error) => assert!(!error.to_string().contains(char::is_control)),
