@@ -1,9 +1,8 @@
 #!/bin/sh
 # Builds the Containerfile's image with no registry, on a base that is unpacked from Debian's packages.
-# Takes the Containerfile, the packages' folder, a folder for the archives, Debian's mirror, and the machines.
+# Takes the Containerfile, the packages' folder, a folder for the archives, Debian's mirror, and the machine.
 set -eu
-containerfile=$1 packages=$2 images=$3 mirror=$4
-shift 4
+containerfile=$1 packages=$2 images=$3 mirror=$4 target=$5
 store=$(mktemp -d)
 trap 'rm -rf "$store"' EXIT
 buildah() {
@@ -20,7 +19,7 @@ image_of() {
 
 mkdir -p "$images"
 buildah manifest create localhost/base
-for arch in $(printf '%s\n' amd64 "$@" | sort -u); do
+for arch in $(printf '%s\n' amd64 "$target" | sort -u); do
     # Only this machine's own packages can be configured.
     case $arch in
     amd64) how=--variant=apt ;;
@@ -33,11 +32,9 @@ for arch in $(printf '%s\n' amd64 "$@" | sort -u); do
     buildah manifest add localhost/base "containers-storage:localhost/base-$arch"
 done
 
-for arch; do
-    buildah build --isolation chroot --pull-never --build-arg BASE=localhost/base --platform "linux/$arch" \
-        --build-arg BUILDPLATFORM=linux/amd64 --tag localhost/aegis:test --file "$containerfile" "$packages"
-    buildah push localhost/aegis:test "oci-archive:$images/aegis-$arch.tar:localhost/aegis:test"
-done
+buildah build --isolation chroot --pull-never --build-arg BASE=localhost/base --platform "linux/$target" \
+    --build-arg BUILDPLATFORM=linux/amd64 --tag localhost/aegis:test --file "$containerfile" "$packages"
+buildah push localhost/aegis:test "oci-archive:$images/aegis-$target.tar:localhost/aegis:test"
 # What keeps a pod's namespaces open.
 image_of localhost/pause:test amd64 /usr/bin/catatonit '/catatonit -P'
 buildah push localhost/pause:test "oci-archive:$images/pause.tar:localhost/pause:test"

@@ -1,4 +1,4 @@
-//! Runs a few of the guest's tests on an emulated arm64 machine.
+//! Runs a few of the guest's tests on an emulated arm64 machine, and builds the image for it.
 
 use std::fs;
 use std::process::Stdio;
@@ -34,5 +34,7 @@ pub fn run() -> Result<()> {
     guest::prepare_job(&tree, &programs, &command)?;
     println!("==> Guest: Linux 6.18 on arm64, 4 CPUs, emulated");
     let qemu = tree.command(include_str!("../guest/boot-arm64.sh"), &[]);
-    guest::see_job_through(&tree, qemu, guest::TIME_LIMIT, Stdio::inherit)
+    guest::see_job_through(&tree, qemu, guest::TIME_LIMIT, Stdio::inherit)?;
+    package::make(&[Arch::Aarch64])?;
+    package::images::make(Arch::Aarch64).map(drop)
 }

@@ -87,9 +87,11 @@ static __always_inline int record(bool is_rejected)
 SEC("tp_btf/sys_exit")
 int BPF_PROG(standin_exit, struct pt_regs *registers)
 {
-	if (!records_every_call && registers->orig_ax != recorded_call && registers->orig_ax != rejected_call)
+	long call = bpf_core_field_exists(registers->orig_ax) ? registers->orig_ax : registers->syscallno;
+
+	if (!records_every_call && call != recorded_call && call != rejected_call)
 		return 0;
-	return record(registers->orig_ax == rejected_call);
+	return record(call == rejected_call);
 }
 
 /* For any other tracepoint. */
