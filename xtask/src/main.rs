@@ -105,6 +105,9 @@ enum Task {
         /// How many CPUs it has
         #[arg(long, default_value_t = 4)]
         cpus: u32,
+        /// Have systemd run it, as a service
+        #[arg(long)]
+        systemd: bool,
         /// The command
         command: String,
     },
@@ -214,12 +217,14 @@ fn execute(task: Task) -> Result<()> {
         Task::Guest {
             kernel,
             cpus,
+            systemd,
             command,
         } => {
             let tree = setup::guest(&[kernel])?;
             let machine = Machine {
                 kernel,
                 cpus,
+                has_systemd: systemd,
                 ..Machine::default()
             };
             guest::run(&tree, &machine, &cargo::programs(Profile::Dev)?, &command)

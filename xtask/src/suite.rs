@@ -364,18 +364,19 @@ fn run_on_host() -> Result<()> {
 pub fn run(full: bool, kernels: &[Kernel], filters: &[String]) -> Result<()> {
     let is_narrowed = !kernels.is_empty() || !filters.is_empty();
     let all = sessions();
-    let sessions: Vec<_> = all
+    let mut sessions: Vec<_> = all
         .iter()
         .filter(|session| full || !session.only_in_full)
         .filter(|session| kernels.is_empty() || kernels.contains(&session.machine.kernel))
         .collect();
-    let kernels: Vec<_> = sessions
-        .iter()
-        .map(|session| session.machine.kernel)
-        .collect();
-    let tree = setup::guest_with(&kernels, full.then_some(("more-tools", FULL_TOOLS)))?;
-    if !is_narrowed {
-        run_on_host()?;
+    let tree_for = |sessions: &[&Session]| {
+        let kernels = Vec::from_iter(sessions.iter().map(|session| session.machine.kernel));
+        setup::guest_with(&kernels, full.then_some(("more-tools", FULL_TOOLS)))
+    };
+    // Which kernels a few tests need is known only once they are built.
+    match is_narrowed {
+        true => setup::host()?,
+        false => tree_for(&sessions).and_then(|_| run_on_host())?,
     }
 
     let mut programs = cargo::programs(Profile::Dev)?;
@@ -390,6 +391,8 @@ pub fn run(full: bool, kernels: &[Kernel], filters: &[String]) -> Result<()> {
     names.retain(|name| filters.is_empty() || filters.iter().any(|part| name.contains(part)));
     names.retain(|name| sessions.iter().any(|session| session.runs(name)));
     names.retain(|name| full || !LONG.iter().any(|start| name.starts_with(start)));
+    sessions.retain(|session| names.iter().any(|name| session.runs(name)));
+    let tree = tree_for(&sessions)?;
 
     if full
         && names
@@ -411,9 +414,6 @@ pub fn run(full: bool, kernels: &[Kernel], filters: &[String]) -> Result<()> {
             .map(String::as_str)
             .filter(|name| session.runs(name))
             .collect();
-        if chosen.is_empty() {
-            continue;
-        }
         if let Some(outside) = session.needs
             && outside.folder()?.is_none()
         {
