@@ -37,7 +37,7 @@ fn sixty_four_processes_lose_no_byte_alone_or_beside_sinsp_example() {
     let mut collector = launch();
     println!();
     let status = assert_lossless_now(flood(&collector));
-    assert_eq!(status.feeds[0].model.as_deref(), Some("eaudit"));
+    assert_eq!(status.feeds[0].name, "eaudit");
     assert_eq!(interrupt(&mut collector.child), 0);
     wait_for_the_daemon_to_leave();
 

@@ -2,9 +2,11 @@
 
 use std::fs;
 use std::process::Command;
+use std::time::Duration;
 
+use aegis_feed::status::{FloodCause, Status};
 use aegis_rig::flood::Work;
-use aegis_rig::{Child, Collector, Flood, PLUGIN, Trial, resources, status_when, wait_for};
+use aegis_rig::{Child, Collector, Daemon, Flood, PLUGIN, Trial, resources, status_when, wait_for};
 use nix::sys::signal::Signal;
 
 use crate::common::*;
@@ -20,13 +22,15 @@ const CANARY_RULE: &str = "
   priority: NOTICE
 ";
 
-/// Falco with its stock config, and Aegis installed as docs/falco.md says. Only the rings are set.
+/// Falco with its stock config, rules and container plugin, and Aegis installed as docs/falco.md says. Only the rings are set.
 fn falco(flags: &[&str]) -> Command {
+    shell(
+        "for folder in /etc/falco /usr/share/falco; do
+             mountpoint -q $folder || mount -t tmpfs -o X-mount.mkdir tmpfs $folder
+             rm -rf $folder/*; cp -rT /job/falco$folder $folder
+         done; mkdir -p /etc/falco/rules.d",
+    );
     let files = [
-        (
-            "/etc/falco/falco.yaml",
-            &*fs::read_to_string("/job/falco/etc/falco/falco.yaml").unwrap(),
-        ),
         ("/etc/falco/falco_rules.local.yaml", CANARY_RULE),
         (
             "/etc/falco/config.d/aegis.yaml",
@@ -36,13 +40,10 @@ fn falco(flags: &[&str]) -> Command {
             "/etc/falco/rules.d/aegis_rules.yaml",
             include_str!("../../../packaging/falco/aegis_rules.yaml"),
         ),
-    ]
-    .map(|(path, text)| (std::path::PathBuf::from(path), text.to_owned()));
+    ];
     for (path, text) in files {
-        fs::create_dir_all(path.parent().unwrap()).unwrap();
         fs::write(path, text).unwrap();
     }
-    fs::create_dir_all("/usr/share/falco/plugins").unwrap();
     fs::copy(PLUGIN, "/usr/share/falco/plugins/libaegis.so").unwrap();
     let mut command = Command::new("/job/falco/usr/bin/falco");
     command
@@ -93,6 +94,75 @@ fn many_processes_lose_nothing_ten_times_in_a_row_and_an_alert_names_the_process
         .wait_for_output("Falco is not protected from floods")
         .unwrap();
     assert_control_loses(&collector, many_processes);
+}
+
+#[test]
+fn a_stock_rule_raises_every_alert_in_a_flood() {
+    const READS: usize = 30;
+    let collector = start(&[]);
+    let alerts_in_a_flood = || {
+        let alerts = || lines_with(&collector.child, "Sensitive file opened for reading").len();
+        let (before, flood) = (alerts(), Flood::endless(32).start().unwrap());
+        std::thread::sleep(Duration::from_secs(3));
+        shell(&format!(
+            "for _ in $(seq {READS}); do cat /etc/shadow >/dev/null; done"
+        ));
+        drop(flood);
+        collector.drain().unwrap();
+        // Falco prints from a queue of its own.
+        std::thread::sleep(Duration::from_secs(3));
+        alerts() - before
+    };
+    let protected = alerts_in_a_flood();
+    assert_eq!((protected, collector.counts().unwrap().drops), (READS, 0));
+    stop_the_daemon();
+    let control = alerts_in_a_flood();
+    println!("\n    of {READS} alerts, {protected} were raised with Aegis, and {control} without");
+    assert!(control < READS);
+}
+
+#[test]
+fn steady_work_raises_no_attack_alert_and_leaving_out_the_advised_calls_ends_the_slowing() {
+    let [pod, service] = ["collector", "web"].map(Cgroup::with_own_cpu_share);
+    let daemon = Daemon::with_flags(&[]).unwrap();
+    let work_beside = |collector: &Collector| {
+        pod.set("cgroup.procs", collector.pid);
+        pod.set("cpu.max", "10000 100000");
+        let steady = Flood {
+            work: Work::Nap,
+            ..Flood::endless(2)
+        };
+        steady.start_from(service.command("aegis-rig")).unwrap()
+    };
+    let mut small = start(&[]);
+    let work = work_beside(&small);
+    let is_advised = |status: &Status| {
+        let flood = status.flood.as_ref();
+        flood.is_some_and(|it| it.cause != FloodCause::Undecided && it.duration_s > 4.0)
+    };
+    let status = daemon.status_when("the advice", is_advised).unwrap();
+    drop(work);
+    pod.set("cpu.max", "max");
+    let ended = "The flood of system calls has ended";
+    small.child.wait_for_output(ended).unwrap();
+    let alerts = lines_with(&small.child, "Aegis is slowing");
+    println!("\n    {}", alerts.join("\n    "));
+    assert!(alerts.iter().all(|it| it.contains("Falco is too small")));
+    assert!(alerts[0].contains("base_syscalls.custom_set: ["));
+    drop(small);
+
+    let calls = status.flood.unwrap().advice.unwrap().calls;
+    let settings = calls
+        .iter()
+        .map(|call| format!("--option=base_syscalls.custom_set[]=!{}", call.name));
+    let settings = Vec::from_iter(settings);
+    let advised = start(&Vec::from_iter(settings.iter().map(String::as_str)));
+    let (held, _work) = (held_s("web"), work_beside(&advised));
+    let began = service.cpu_time().unwrap();
+    std::thread::sleep(Duration::from_secs(20));
+    assert!(held > 0.0 && service.cpu_time().unwrap() > began);
+    assert_eq!((held_s("web"), advised.counts().unwrap().drops), (held, 0));
+    pod.set("cpu.max", "max");
 }
 
 #[test]
