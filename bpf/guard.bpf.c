@@ -36,7 +36,7 @@ EXPORT_ENUM(spared_limits);
 
 /* From the daemon. */
 u32 is_attached;
-u32 names_producers; /* there is nobody to name those that it slows */
+u32 names_producers; /* it only observes, so no wait names the tasks that flood */
 
 /* For `aegis_locate`: the daemon's descriptor of a BPF array, and where that has its values. */
 struct location {

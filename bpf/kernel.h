@@ -1,5 +1,5 @@
 /*
- * The few kernel types that Aegis touches, but for sched_ext's. CO-RE resolves each field by name at
+ * The kernel types that several parts touch, but for sched_ext's. CO-RE resolves each field by name at
  * load time, so the build needs no kernel headers.
  */
 #pragma once

@@ -155,7 +155,7 @@ impl fmt::Display for Text<'_> {
             let policy = printable(status.policy.as_deref().unwrap_or("unknown"));
             writeln!(
                 out,
-                "Aegis is attached, with the {policy} policy, and has run for {uptime_s:.0} s."
+                "Aegis has its scheduler attached, with the {policy} policy, and has run for {uptime_s:.0} s."
             )?;
         } else {
             writeln!(

@@ -8,7 +8,6 @@ use anyhow::{Context, Result};
 use tracing::warn;
 
 use crate::demand::Demand;
-use crate::handover::LEASE_TIME;
 use crate::programs::Programs;
 use crate::scheduling::SchedulerAttachment;
 use crate::switch;
@@ -51,7 +50,7 @@ impl Attachment {
 
     fn attach(&mut self, programs: &mut Programs) -> Result<()> {
         programs.detach();
-        programs.lease.renew(LEASE_TIME);
+        programs.lease.renew(programs.lease_time);
         programs.guard.attach().context("cannot attach the guard")?;
         (self.state, self.is_fresh) = (State::Attached, true);
         self.scheduler.reason = None;
@@ -129,6 +128,10 @@ impl Attachment {
     /// When the scheduler is wanted.
     pub fn demand(&mut self) -> &mut Demand {
         &mut self.scheduler.demand
+    }
+
+    pub fn is_scheduler_retired(&self) -> bool {
+        self.scheduler.is_retired
     }
 
     /// If it is wanted, attaches a scheduler that is new, was retired, or waits for its next try.

@@ -30,6 +30,7 @@ struct Flood {
     is_ongoing: bool,
     held: Duration,
     producer: Producer,
+    cgroup_id: u64,
     producer_seen: Duration,
     cause: FloodCause,
     advice: Option<Advice>,
@@ -45,6 +46,8 @@ pub struct Floods {
     /// All tasks' waits, at the last update.
     held: Duration,
     is_observed: bool,
+    /// The guard keeps a record until it has another, and one from before this is no news.
+    since: Duration,
 }
 
 fn describe(named: &NamedProducer) -> Producer {
@@ -63,6 +66,15 @@ impl Floods {
             is_observed,
             ..Self::default()
         }
+    }
+
+    /// Counts afresh, after a change of mode.
+    pub fn restart(&mut self, is_observed: bool, now: Duration) {
+        *self = Self {
+            held: self.held,
+            since: now,
+            ..Self::new(is_observed)
+        };
     }
 
     fn list(&mut self, records: &[NamedProducer], now: Duration) {
@@ -103,9 +115,9 @@ impl Floods {
     /// Takes in each CPU's record, and all tasks' waits so far.
     pub fn update(&mut self, records: &[NamedProducer], held: Duration, now: Duration) -> Slowed {
         self.list(records, now);
-        let known = self.latest.as_ref().map(|flood| flood.last_seen);
+        let known = self.latest.as_ref().map_or(self.since, |it| it.last_seen);
         let last_seen = records.iter().map(|record| record.seen).max();
-        if let Some(last_seen) = last_seen.filter(|&at| Some(at) > known) {
+        if let Some(last_seen) = last_seen.filter(|&at| at > known) {
             let rivals = records
                 .iter()
                 .filter(|record| record.seen + RIVALRY_TIME >= last_seen);
@@ -131,8 +143,16 @@ impl Floods {
     }
 
     fn note(&mut self, heaviest: &NamedProducer, last_seen: Duration) {
-        let producer = describe(heaviest);
         let ongoing = self.latest.as_ref().filter(|flood| flood.is_ongoing);
+        // Looking a cgroup up makes events, for a consumer that is behind.
+        let producer = match ongoing.filter(|flood| flood.cgroup_id == heaviest.cgroup_id) {
+            Some(flood) => Producer {
+                cgroup: flood.producer.cgroup.clone(),
+                owner: flood.producer.owner.clone(),
+                ..heaviest.producer.clone()
+            },
+            None => describe(heaviest),
+        };
         let (name, pid) = (printable(&producer.name), producer.pid);
         if ongoing.is_none() && self.is_observed {
             warn!("{name} (pid {pid}) is flooding, and Aegis only observes");
@@ -147,6 +167,7 @@ impl Floods {
             is_ongoing: true,
             held: ongoing.map_or(Duration::ZERO, |flood| flood.held),
             producer,
+            cgroup_id: heaviest.cgroup_id,
             producer_seen: heaviest.seen,
             cause: FloodCause::default(),
             advice: None,
@@ -245,6 +266,17 @@ mod tests {
         );
         floods.update(&[], ms(1200), ms(6500));
         assert_eq!(pids(&floods), [3, 1]);
+    }
+
+    #[test]
+    fn a_change_of_mode_does_not_take_an_old_flood_for_a_new_one() {
+        let (mut floods, old) = (Floods::new(true), [record(1, 900, 1000)]);
+        floods.update(&old, ms(700), ms(1000));
+        floods.restart(false, ms(9000));
+        let slowed = floods.update(&old, ms(700), ms(9000));
+        assert!(floods.count() == 0 && !slowed.ordinary_tasks);
+        floods.update(&[record(2, 900, 9500)], ms(800), ms(9500));
+        assert_eq!(floods.latest(ms(9500)).unwrap().held_s, 0.1);
     }
 
     #[test]

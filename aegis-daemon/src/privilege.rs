@@ -35,7 +35,7 @@ pub(crate) fn may_command(pid: u32) -> bool {
         && in_initial_user_namespace(pid)
 }
 
-/// Whether this process may load a scheduler and open other processes' maps.
+/// Whether this process may load BPF programs and open other processes' maps.
 pub(crate) fn may_run_aegis() -> bool {
     has_any(None, CapSet::Effective, &[CAP_SYS_ADMIN]) && in_initial_user_namespace("self")
 }

@@ -1,6 +1,7 @@
 //! What the daemon has in the kernel: the guard, and where it can and may, the scheduler.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use aegis_feed::status::Status;
 use aegis_guard::{Guard, Lease};
@@ -16,6 +17,7 @@ pub struct Programs {
     pub scheduler: Result<Scheduler, String>,
     pub guard: Guard,
     pub lease: Arc<Lease>,
+    pub lease_time: Duration,
     /// Whether nothing ever slows a flood.
     pub only_observes: bool,
 }

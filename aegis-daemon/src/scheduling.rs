@@ -22,7 +22,7 @@ pub struct SchedulerAttachment {
     pub ejections: u64,
     /// It is not tried before this.
     paused_until: Option<Instant>,
-    is_retired: bool,
+    pub is_retired: bool,
     recent: Ejections,
 }
 
@@ -73,7 +73,8 @@ impl SchedulerAttachment {
     fn follow(&mut self, programs: &Programs, outcome: Result<()>) {
         match (outcome, &programs.scheduler) {
             (Ok(()), Ok(scheduler)) if scheduler.has_links() => {
-                info!("attached, with the {} policy", scheduler.policy().name());
+                let policy = scheduler.policy().name();
+                info!("the scheduler is attached, with the {policy} policy");
                 self.demand.note_attachment(Instant::now());
                 self.reason = None;
             }

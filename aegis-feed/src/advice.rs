@@ -49,7 +49,7 @@ impl Advice {
             self.with_setting(
                 format!("give each of its rings {mib} MiB"),
                 format!(
-                    "engine.modern_ebpf.buf_size_preset: {}",
+                    "buf_size_preset: {}, under its engine",
                     mib.max(1).ilog2() + 1
                 ),
             )
@@ -89,7 +89,7 @@ mod tests {
         assert_eq!(
             advice("falco").sentences(),
             [
-                "give each of its rings 8 MiB (engine.modern_ebpf.buf_size_preset: 4)",
+                "give each of its rings 8 MiB (buf_size_preset: 4, under its engine)",
                 "if no rule needs them, have it leave out close (50%) (base_syscalls.custom_set: ['!close'])"
             ]
         );

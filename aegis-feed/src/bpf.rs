@@ -30,8 +30,7 @@ pub struct MapInfo {
     pub kind: u32,
     /// Names the map across the host.
     pub id: u32,
-    /// In bytes.
-    pub key_size: u32,
+    key_size: u32,
     /// In bytes.
     pub value_size: u32,
     /// For a ring buffer, its size in bytes.

@@ -13,7 +13,7 @@ use crate::status::{Activity, Status};
 use crate::text::printable;
 use crate::transport;
 
-/// Long enough for a daemon that is still loading the scheduler.
+/// Long enough for a daemon that is still loading its programs.
 const TIMEOUT_S: nix::libc::time_t = 30;
 
 /// Why the daemon did not do what was asked.

@@ -36,7 +36,7 @@ pub struct Status {
     pub hold_s: f64,
     /// With the guard at red.
     pub red_s: f64,
-    /// How often the guard has held a task.
+    /// How often the scheduler has held a task at one of the guard's marks.
     pub holds: u64,
     /// How often a task has waited for its cgroup's `cpu.max`.
     pub throttles: u64,

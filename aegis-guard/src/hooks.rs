@@ -86,8 +86,14 @@ impl Guard {
             Hooks::Held([.., last]) => *last = link,
             Hooks::Pinned(folder) => {
                 let next = folder.join("next");
-                pins::pin(link.as_fd(), &next)?;
-                fs::rename(next, folder.join(CALL_EXIT))?;
+                let replaced = pins::pin(link.as_fd(), &next)
+                    .and_then(|()| Ok(fs::rename(&next, folder.join(CALL_EXIT))?));
+                if replaced.is_err() {
+                    // The old hook stays, so the next try is with the same twin.
+                    self.next_twin ^= 1;
+                    let _ = fs::remove_file(next);
+                }
+                replaced?;
             }
             Hooks::Detached => {}
         }

@@ -133,7 +133,7 @@ impl Scheduler {
         self.links.finish()
     }
 
-    /// Has its hook run after the guard's, when that has been attached again. A failure detaches it.
+    /// Has its hook run after the guard's, when that has been attached again. After a failure the old hook stays.
     pub fn attach_behind(&mut self) -> Result<()> {
         self.links.attach_behind()
     }

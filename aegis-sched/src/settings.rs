@@ -36,7 +36,7 @@ impl Policy {
         }
     }
 
-    /// Whether a model picks the queues.
+    /// Whether it asks a model.
     pub fn learns(self) -> bool {
         self != Self::Rules
     }

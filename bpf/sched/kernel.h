@@ -17,11 +17,11 @@ struct bpf_iter_scx_dsq {
 } __attribute__((aligned(8)));
 
 enum scx_dsq_id_flags { SCX_DSQ_LOCAL = 1ULL << 63, SCX_DSQ_LOCAL_ON, SCX_DSQ_GLOBAL };
-enum scx_enq_flags { SCX_ENQ_WAKEUP, SCX_ENQ_HEAD, SCX_ENQ_LAST = 1ULL << 41 };
+enum scx_enq_flags { SCX_ENQ_WAKEUP, SCX_ENQ_LAST = 1ULL << 41 };
 enum scx_ent_flags { SCX_TASK_QUEUED };
 enum scx_kick_flags { SCX_KICK_IDLE, SCX_KICK_PREEMPT };
 enum scx_wake_flags { SCX_WAKE_SYNC };
-enum scx_exit_kind { SCX_EXIT_NONE, SCX_EXIT_SYSRQ };
+enum scx_exit_kind { SCX_EXIT_SYSRQ };
 
 /* The running kernel's value of an enum above. The values written there are placeholders. */
 #define SCX(type, name) bpf_core_enum_value(enum scx_##type, SCX_##name)

@@ -32,7 +32,7 @@ const volatile struct settings {
 	u64 slice_ns;
 	u64 turn_ns;
 	u64 max_wait_ns;
-	u32 learns;	      /* the network picks the queues, and not the rules */
+	u32 learns;	      /* a network is asked: about passes, or about queues */
 	u32 has_delta;	      /* a task that behaves as before keeps its answer */
 	u32 paces_every_task; /* each is stopped after a turn, and goes wherever the policy says */
 	u32 primary_is_fifo;  /* and not ordered by virtual time */

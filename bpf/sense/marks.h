@@ -7,8 +7,8 @@
 enum fill { FILL_FULL = 1024 };
 
 /*
- * The guard holds three groups of tasks, each between two marks. A level is the number of groups
- * that are held: the most to blame stop first and start last.
+ * Each level lasts from one mark until a lower one, and holds more tasks than the one below:
+ * the most to blame stop first and start last.
  */
 enum level {
 	LEVEL_OPEN,

@@ -54,7 +54,9 @@ pub fn load(path: &Path) -> Result<bool> {
     let outcome = match Client::connect(SOCKET_PATH).and_then(|daemon| daemon.load_model(collector))
     {
         Ok(true) => "it is in use",
-        Ok(false) | Err(ClientError::NotRunning(_)) => "`aegis run --policy learned` will use it",
+        Ok(false) | Err(ClientError::NotRunning(_)) => {
+            "the scheduler will use it under `--policy learned`"
+        }
         Err(error) => {
             return Err(error)
                 .with_context(|| format!("{} is kept, and not yet in use", kept.display()));

@@ -63,7 +63,7 @@ fn headline(status: &Status) -> Line<'static> {
     let guard = match status.guard {
         Level::Open => "open",
         Level::Hold => "at hold",
-        Level::Cgroup => "at amber",
+        Level::Cgroup => "at cgroup",
         Level::Red => "at red",
     };
     let why = printable(status.detached_because.as_deref().unwrap_or_default());

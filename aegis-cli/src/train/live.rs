@@ -53,7 +53,7 @@ fn record(path: &Path, setting: &Setting, goal: u64, interrupt: &Interrupt) -> R
     )?;
     let recorder = Recorder::start()?;
     eprintln!(
-        "Recording for {}: {count} of {goal} transitions so far. Only floods make them.",
+        "Recording for {}: {count} of {goal} transitions so far. It learns from floods.",
         setting.collector
     );
     recorder

@@ -112,7 +112,7 @@ fn record(path: &Path, flags: &Flags, interrupt: &Interrupt) -> Result<()> {
     let setting = record::setting(&recorder.daemon, flags.collector.as_deref())?;
     let file = record::create(path, &setting)?;
     eprintln!(
-        "Recording for {}, until Ctrl-C. Only floods make transitions.",
+        "Recording for {}, until Ctrl-C. It learns from floods.",
         setting.collector
     );
     let count = recorder.append(file, path, 0, Recording::MAX_TRANSITIONS, interrupt)?;

@@ -80,7 +80,7 @@ fn assert_nothing_lost(status: Status, outcome: Outcome) -> Status {
     status
 }
 
-/// The load loses events under the default scheduler, and none under Aegis, `runs` times in a row.
+/// The load loses events without Aegis, and none under Aegis, `runs` times in a row.
 pub fn assert_protected(
     collector: &Collector,
     runs: u32,

@@ -94,7 +94,7 @@ pub fn feed_of(daemon: &Daemon, collector: &dyn LoggingCollector) -> FeedStatus 
     status.unwrap().feeds.into_iter().find(is_it).unwrap()
 }
 
-/// The flood loses events under the default scheduler, and none once a daemon has found the
+/// The flood loses events without Aegis, and none once a daemon has found the
 /// collector. Returns the daemon, and the feed as it was found.
 pub fn assert_found_and_protected(
     collector: &dyn LoggingCollector,

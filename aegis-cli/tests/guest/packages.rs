@@ -124,7 +124,7 @@ fn the_deb_protects_a_confined_collector_and_an_upgrade_in_a_flood_loses_nothing
 
     let journal = shell("journalctl --unit=aegis --priority=info..info --output=cat");
     assert!(
-        journal.contains("\nattached, with the rules policy\n"),
+        journal.contains("\nthe scheduler is attached, with the rules policy\n"),
         "{journal}"
     );
     assert_eq!(

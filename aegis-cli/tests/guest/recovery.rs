@@ -24,6 +24,7 @@ fn an_ejection_loses_nothing_and_is_logged_and_the_third_retires_only_the_schedu
         }
     }
     drop(flood);
+    output_of(&mut aegis(&["reload"]));
     let (outcome, status) = (trial.end().unwrap(), daemon.status().unwrap());
     assert!(
         outcome.is_lossless() && quick_flood(&collector).is_lossless(),

@@ -54,4 +54,13 @@ fn a_change_of_config_in_a_flood_loses_nothing_and_raises_no_alert() {
     fs::write(path, "mode = 'observe'").unwrap();
     output_of(&mut aegis(&["reload"]));
     assert!(daemon.status().unwrap().observing && quick_flood(&collector).counts.drops > 0);
+
+    collector.drain().unwrap();
+    let is_calm = |status: &aegis_feed::status::Status| {
+        status.observed_flood.as_ref().is_some_and(|it| !it.ongoing)
+    };
+    daemon.status_when("its end", is_calm).unwrap();
+    fs::write(path, "").unwrap();
+    output_of(&mut aegis(&["reload"]));
+    assert_eq!(daemon.status().unwrap().floods, 0);
 }

@@ -107,10 +107,9 @@ pub struct Config {
     pub lease_time: Duration,
     /// Where metrics are served, if anywhere.
     pub metrics: Option<SocketAddr>,
-    /// What picks a task's queue.
+    /// What decides which task waits.
     pub policy: Policy,
-    /// For the learned policies. The first serves a collector that has none. No key sets these,
-    /// and without any the policy is `rules`.
+    /// For the learned policies. The first serves a collector that has none. No key sets these.
     pub built_in_models: Vec<aegis_learn::Model>,
     /// Whether a task that behaves as before keeps the network's last answer.
     pub delta: bool,

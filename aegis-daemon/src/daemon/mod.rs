@@ -21,7 +21,7 @@ use tracing::{info, warn};
 
 use crate::attachment::Attachment;
 use crate::backlog::Backlog;
-use crate::config::{Config, Mode, Policy};
+use crate::config::{Config, Mode};
 use crate::delays::DelayTotals;
 use crate::discovery::Discovery;
 use crate::feeds::{Candidate, Feeds, Origin};
@@ -94,14 +94,6 @@ pub struct Daemon {
     refused: Vec<Origin>,
 }
 
-fn read_config(configure: &Configure) -> Result<Config> {
-    let mut config = configure()?;
-    if config.built_in_models.is_empty() {
-        config.policy = Policy::Rules;
-    }
-    Ok(config)
-}
-
 /// Registering a feed opens all of its rings at once, and there may be 512.
 fn raise_descriptor_limit() {
     let files = Resource::RLIMIT_NOFILE;
@@ -113,7 +105,7 @@ fn raise_descriptor_limit() {
 impl Daemon {
     /// Loads and attaches what the config asks for, and the host can have.
     pub fn start(configure: Configure, adapters: Adapters) -> Result<Self> {
-        let config = read_config(&configure)?;
+        let config = configure()?;
         let signals = Signals::catch().context("cannot catch signals")?;
         doctor::preflight()?;
         let server = Server::bind(Path::new(SOCKET_PATH))?;
@@ -144,6 +136,7 @@ impl Daemon {
             scheduler,
             guard,
             lease: handover.lease.clone(),
+            lease_time: config.lease_time,
             only_observes: config.mode == Mode::Observe,
         };
         let expected = Vec::from_iter(handover.awaited_pids());

@@ -2,13 +2,13 @@
 
 use std::net::SocketAddr;
 
+use aegis_feed::format;
 use anyhow::{Result, ensure};
 use tracing::info;
 
 use super::Daemon;
 use crate::config::{Config, Mode};
 use crate::discovery::Discovery;
-use crate::floods::Floods;
 use crate::learning::Learning;
 use crate::metrics::Metrics;
 use crate::waits::Waits;
@@ -17,7 +17,7 @@ use crate::{cgroups, doctor, priority, programs};
 impl Daemon {
     /// What can fail is done first, so that after a failure the old config still holds.
     pub(super) fn reload(&mut self) -> Result<()> {
-        let config = super::read_config(&self.configure)?;
+        let config = (self.configure)()?;
         ensure!(
             !self.is_measured(),
             "`aegis train` or `aegis calibrate` is running; reload when it has ended"
@@ -43,7 +43,9 @@ impl Daemon {
         }
         self.apply_config();
         self.follow_config(&earlier);
-        self.attachment.attach_scheduler(&mut self.programs);
+        if !self.attachment.is_scheduler_retired() {
+            self.attachment.attach_scheduler(&mut self.programs);
+        }
         info!("the config has been reloaded");
         let critical = cgroups::ids(&self.config.critical_cgroups);
         self.programs.guard.set_critical_cgroups(critical)
@@ -81,7 +83,8 @@ impl Daemon {
     fn follow_config(&mut self, earlier: &Config) {
         let config = &self.config;
         if (config.mode == Mode::Observe) != (earlier.mode == Mode::Observe) {
-            self.floods = Floods::new(self.programs.only_observes);
+            self.floods
+                .restart(self.programs.only_observes, format::now());
             if !self.programs.only_observes {
                 priority::raise_daemon();
             }

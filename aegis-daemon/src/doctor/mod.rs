@@ -219,14 +219,17 @@ fn warnings() -> Vec<Finding> {
 fn try_programs(config: &Config, report: &mut Report) -> Result<(), Finding> {
     let lease = Lease::new().map_err(|error| refusal("guard", &error))?;
     let guard = load_guard(config, lease.into())?;
+    let mut has_loaded = false;
     if let Ok(settings) = programs::scheduler_settings(config) {
-        match try_scheduler(&guard, &settings).and_then(|_| check_for_rival()) {
+        let scheduler = try_scheduler(&guard, &settings);
+        has_loaded = scheduler.is_ok();
+        match scheduler.and_then(|_| check_for_rival()) {
             Ok(()) => report.scheduler = true,
             Err(obstacle) => report.warnings.push(obstacle),
         }
     }
     report.warnings.extend(missing_safe_points());
-    report.brake = config.mode != Mode::Observe && (config.policy.holds() || !report.scheduler);
+    report.brake = config.mode != Mode::Observe && (config.policy.holds() || !has_loaded);
     Ok(())
 }
 

@@ -15,7 +15,7 @@ struct model_map {
 	__uint(value_size, sizeof(struct network));
 };
 
-/* A model is a whole map, and a decision looks it up once. So no decision sees half of a swap. */
+/* A model is a whole map, and an inference looks it up once. So none sees half of a swap. */
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
 	__uint(max_entries, MAX_MODELS);

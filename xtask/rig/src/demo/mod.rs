@@ -121,7 +121,7 @@ fn print_table([without, with]: &[Replay; 2]) {
 pub fn show(out: &Path) -> Result<[Replay; 2]> {
     println!("Starting the collector, sinsp-example, with rings of 1 MiB");
     let (scene, collector) = (Scene::new()?, Collector::sinsp_with(FILTER, FORMAT)?);
-    println!("Attacking while {PROCESSES} processes flood, under the default scheduler");
+    println!("Attacking while {PROCESSES} processes flood, without Aegis");
     let without = replay(&collector, &scene)?;
     println!("Attacking again, under `aegis run`");
     let daemon = Daemon::as_shipped(&collector)?;
