@@ -59,7 +59,7 @@ static __always_inline int at_safe_point(enum place place)
 	if (!debt || !READ_ONCE(host.pacing))
 		return 0;
 	if (bytes > UNSEEN_BYTES)
-		count_call(p, bytes);
+		count_call(p, bytes, blamed_group_of(debt) <= GROUP_IN_FLOODING_CGROUP);
 	if (names_producers && owed_bytes(debt) >= LEAST_NAMED_DEBT_BYTES && !is_never_slowed(debt))
 		name_by_clock(p, debt, cpu);
 	brake_task(p, debt, cpu, bytes, place);

@@ -53,6 +53,7 @@ impl Guard {
     }
 
     /// What each system call, by its number, has put in the rings while floods were paced.
+    /// Each has two counts: of the other tasks, and of a flood's.
     pub fn bytes_by_call(&self) -> Vec<u64> {
         let map = &self.skel.maps.call_bytes;
         let mut totals = vec![0; map.value_size() as usize / size_of::<u64>()];

@@ -6,7 +6,7 @@
 #define MAX_CALLS 512
 
 struct call_bytes {
-	u64 of_number[MAX_CALLS];
+	u64 of_number[MAX_CALLS][2]; /* of the other tasks, and of a flood's */
 };
 
 struct {
@@ -17,12 +17,12 @@ struct {
 } call_bytes SEC(".maps");
 
 /* For the current task. */
-static __always_inline void count_call(struct task_struct *p, u64 bytes)
+static __always_inline void count_call(struct task_struct *p, u64 bytes, bool is_of_flood)
 {
 	u32 zero = 0;
 	struct call_bytes *own = bpf_map_lookup_elem(&call_bytes, &zero);
 	u64 number = call_of(p);
 
 	if (own && number < MAX_CALLS)
-		own->of_number[bounded(number, MAX_CALLS)] += bytes;
+		own->of_number[bounded(number, MAX_CALLS)][is_of_flood] += bytes;
 }

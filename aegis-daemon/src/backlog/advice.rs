@@ -67,7 +67,10 @@ pub fn of(
         needs_cpus: is_small.then(|| (20.0 * HEADROOM * most_needed.max(cpus)).ceil() / 20.0),
         needs_ring_bytes: burst_ring_bytes
             .filter(|it| (ring_bytes + 1..=LARGEST_RING_BYTES).contains(it)),
-        calls: calls_to_leave_out(&load.bytes_by_call, cpus / most_needed / HEADROOM),
+        calls: calls_to_leave_out(
+            &load.demand_by_call(most_needed),
+            cpus / most_needed / HEADROOM,
+        ),
     };
     let cause = match (is_small, is_measured) {
         (true, _) => FloodCause::SmallCollector,

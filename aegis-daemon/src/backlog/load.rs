@@ -35,8 +35,8 @@ pub struct Load {
     written_bytes: f64,
     drained_bytes: f64,
     pub cgroups: BTreeMap<String, Part>,
-    /// By number.
-    pub bytes_by_call: Vec<f64>,
+    /// Two for each number: of the other tasks, and of a flood's.
+    bytes_by_call: Vec<f64>,
 }
 
 /// `None` if either is 0.
@@ -110,12 +110,26 @@ impl Load {
             self.total(|it| it.bytes * stretch(it)),
             self.total(|it| it.bytes),
         )?;
+        Some(stretch * self.offered_cpus()?)
+    }
+
+    /// The same, with the slowing as it is.
+    fn offered_cpus(&self) -> Option<f64> {
         let offered = ratio(self.events, self.events - self.drops).unwrap_or(1.0);
-        let bytes_per_s = ratio(self.written_bytes, self.time_s)? * stretch * offered;
+        let bytes_per_s = ratio(self.written_bytes, self.time_s)? * offered;
         Some(bytes_per_s * ratio(self.cpu_s, self.drained_bytes)?)
     }
 
-    /// The same, by the rate before the slowing. That is the greater where a task that waits keeps a CPU from the others.
+    /// What each call would write, by its number, once the work needed so many CPUs. Only the floods would speed up.
+    pub fn demand_by_call(&self, cpus: f64) -> Vec<f64> {
+        let calls = || self.bytes_by_call.chunks_exact(2);
+        let stretch = self.offered_cpus().map_or(1.0, |now| cpus / now);
+        let more_bytes = (stretch - 1.0) * self.bytes_by_call.iter().sum::<f64>();
+        let growth = ratio(more_bytes, calls().map(|it| it[1]).sum()).unwrap_or(0.0);
+        calls().map(|it| it[0] + (1.0 + growth) * it[1]).collect()
+    }
+
+    /// What [`Self::needed_cpus`] is by the rate before the slowing. That is the greater where a task that waits keeps a CPU from the others.
     pub fn first_needed_cpus(&self) -> f64 {
         self.unslowed_bytes_per_s * ratio(self.cpu_s, self.drained_bytes).unwrap_or(0.0)
     }
@@ -159,7 +173,7 @@ pub fn steady(cpus: f64, cgroups: &[(&str, u64, f64)]) -> (Load, Step) {
     let (mut load, cgroups) = (Load::default(), Vec::from_iter(cgroups.iter().map(delays)));
     for _ in 0..10 {
         load.add_all(&cgroups);
-        load.add(&step, &cgroups, &[300, 100]);
+        load.add(&step, &cgroups, &[0, 300, 0, 100]);
     }
     (load, step)
 }
@@ -174,6 +188,14 @@ mod tests {
             let cpus = steady(0.1, &[cgroup]).0.needed_cpus().unwrap();
             assert!((cpus - 0.5).abs() < 1e-9, "{cpus}");
         }
+    }
+
+    #[test]
+    fn only_the_calls_of_a_flood_grow_when_it_is_no_longer_slowed() {
+        let (mut load, _) = steady(0.1, &[("web", 100, 0.8)]);
+        load.bytes_by_call = vec![0.0, 75.0, 25.0, 0.0];
+        let demand = load.demand_by_call(0.5);
+        assert!((demand[0] - 475.0).abs() < 1e-6 && demand[1] == 25.0);
     }
 
     #[test]

@@ -37,7 +37,9 @@ fn a_flood_waits_at_each_call_from_the_hold_mark_and_is_named_and_counted() {
     wait_until("each wait", || waits(&world) >= before + 20);
     assert_eq!(world.named(), [flood.pid()]);
     assert!(world.guard.delays().values().any(|it| !it.brake.is_zero()));
-    let written = world.guard.bytes_by_call()[nix::libc::SYS_write as usize];
+    let written = world.guard.bytes_by_call()[2 * nix::libc::SYS_write as usize..][..2]
+        .iter()
+        .sum::<u64>();
     assert!((250 << 10..300 << 10).contains(&written), "{written}");
 
     assert!(is_readable(world.guard.alarm()));
