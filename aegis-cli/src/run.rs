@@ -76,6 +76,9 @@ pub fn run(flags: &Flags, adapters: Adapters) -> Result<bool> {
 
 /// `aegis reload`.
 pub fn reload() -> Result<bool> {
-    Client::connect(SOCKET_PATH)?.reload()?;
-    crate::output::print(false, &(), "The config has been reloaded.\n").map(|()| true)
+    let daemon = Client::connect(SOCKET_PATH)?;
+    daemon.reload()?;
+    let unmatched = crate::status::unmatched_paths(&daemon.status()?);
+    let text = format!("The config has been reloaded.\n{unmatched}");
+    crate::output::print(false, &(), text).map(|()| true)
 }

@@ -127,6 +127,17 @@ fn write_slowed(out: &mut fmt::Formatter<'_>, status: &Status) -> fmt::Result {
     Ok(())
 }
 
+/// A line for each path that the config spares in vain.
+pub fn unmatched_paths(status: &Status) -> String {
+    let line = |path: &String| {
+        let path = printable(path);
+        format!(
+            "The config spares {path}, but no such cgroup exists now; `systemd-cgls` lists those that do.\n"
+        )
+    };
+    status.unmatched_paths.iter().map(line).collect()
+}
+
 impl fmt::Display for Text<'_> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let status = self.0;
@@ -197,6 +208,9 @@ impl fmt::Display for Text<'_> {
         }
         write_flood(out, status)?;
         write_slowed(out, status)?;
+        if !status.unmatched_paths.is_empty() {
+            write!(out, "\n{}", unmatched_paths(status))?;
+        }
         if status.feeds.is_empty() {
             writeln!(
                 out,

@@ -36,10 +36,24 @@ pub fn enter_host_namespace() {
     let _ = File::open("/proc/1/ns/cgroup").map(|host| setns(host, CloneFlags::CLONE_NEWCGROUP));
 }
 
+/// A path as it is, and for the bare name of a service also the path that systemd gives it.
+fn places_of(path: &str) -> impl Iterator<Item = String> + use<> {
+    let is_service = path.ends_with(".service") && !path.contains('/');
+    let of_service = is_service.then(|| match path.split_once('@') {
+        Some((template, _)) => {
+            let slice = template.replace('-', r"\x2d");
+            format!("system.slice/system-{slice}.slice/{path}")
+        }
+        None => format!("system.slice/{path}"),
+    });
+    std::iter::once(path.into()).chain(of_service)
+}
+
 /// The ids of those of the cgroups that exist now. A cgroup's id is its directory's inode.
 pub fn ids(paths: &[String]) -> BTreeSet<u64> {
     paths
         .iter()
+        .flat_map(|path| places_of(path))
         .filter_map(|path| fs::metadata(tree().join(path)).ok())
         .map(|directory| directory.ino())
         .collect()
@@ -47,9 +61,11 @@ pub fn ids(paths: &[String]) -> BTreeSet<u64> {
 
 /// The same for one path, in which a `*` stands for any part of a name.
 pub fn ids_matching(pattern: &str) -> impl Iterator<Item = u64> {
-    let parts = Vec::from_iter(pattern.split('*').map(glob::Pattern::escape));
-    let paths = glob::glob(&format!("{}/{}", tree().display(), parts.join("*")));
-    let found = paths.into_iter().flatten().flatten().flat_map(fs::metadata);
+    let paths = places_of(pattern).flat_map(|pattern| {
+        let parts = Vec::from_iter(pattern.split('*').map(glob::Pattern::escape));
+        glob::glob(&format!("{}/{}", tree().display(), parts.join("*")))
+    });
+    let found = paths.flatten().flatten().flat_map(fs::metadata);
     found
         .filter(fs::Metadata::is_dir)
         .map(|directory| directory.ino())
@@ -95,4 +111,23 @@ pub fn path_of(id: u64) -> Option<String> {
         "/{}",
         String::from_utf8_lossy(&path[..path.len().min(LONGEST_PATH_BYTES)])
     ))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_service_is_found_by_its_name_alone() {
+        let paths = ["nginx.service", "pg-db@*.service", "a/b.service", "web"];
+        assert_eq!(
+            paths.map(|path| places_of(path).nth(1).unwrap_or_default()),
+            [
+                "system.slice/nginx.service",
+                r"system.slice/system-pg\x2ddb.slice/pg-db@*.service",
+                "",
+                ""
+            ]
+        );
+    }
 }

@@ -24,7 +24,7 @@ pub struct Status {
     pub ejections: u64,
     /// From the last moment that an earlier daemon had a feed, until this one started.
     pub restart_gap_s: Option<f64>,
-    /// The policy that picks queues.
+    /// The policy that decides which task waits.
     pub policy: Option<String>,
     /// Whom the guard holds now.
     pub guard: Level,
@@ -68,6 +68,8 @@ pub struct Status {
     pub domains: Vec<DomainStatus>,
     /// Those whose tasks have waited longest since the daemon started, the longest first.
     pub cgroups: Vec<CgroupDelays>,
+    /// The first few paths of `never_slow` and `slow_at_most` that match no cgroup now.
+    pub unmatched_paths: Vec<String>,
     /// The collectors.
     pub feeds: Vec<FeedStatus>,
 }

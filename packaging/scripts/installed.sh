@@ -36,6 +36,7 @@ say_reload() {
     fi
 }
 
+mkdir -p /etc/aegis
 if [ -d /run/systemd/system ]; then
     systemctl daemon-reload
 fi

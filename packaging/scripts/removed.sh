@@ -2,6 +2,7 @@
 # Runs once a package's files have gone, and not in an upgrade.
 set -u
 
+rmdir /etc/aegis 2>/dev/null
 if [ -d /run/systemd/system ]; then
     systemctl daemon-reload
 fi

@@ -26,6 +26,7 @@ impl Daemon {
             turn_ns: self.config.turn.as_nanos() as u64,
             waits_from: self.waits.source.into(),
             cgroups: self.delays.longest(),
+            unmatched_paths: self.spared.unmatched.clone(),
             feeds,
             ..self.attachment.status(self.programs.status())
         };
