@@ -214,7 +214,7 @@ impl fmt::Display for Text<'_> {
         if status.feeds.is_empty() {
             writeln!(
                 out,
-                "\nNo collector has been found, so nothing is protected."
+                "\nNo collector has been found, so nothing is protected. One that is starting or reloading is found once it captures."
             )?;
         }
         status

@@ -87,6 +87,13 @@ fn names(entries: &[Entry]) -> impl Iterator<Item = (&str, &Entry)> {
 const MEMORY_MS: u64 = 24 * 3600 * 1000;
 
 impl Report {
+    /// The first whole second after the last gap, if the period has that.
+    pub fn whole_from_ms(&self) -> Option<u64> {
+        let gaps = self.collectors.iter().flat_map(|it| &it.gaps);
+        let end_ms = gaps.map(|gap| gap.to_ms).max()?.next_multiple_of(1000);
+        (end_ms < self.until_ms).then_some(end_ms)
+    }
+
     /// Of the collectors that are named, or else of those that were seen in the period or the day
     /// before: one that has died must not drop out of the verdict.
     pub fn of(contents: &Contents, host: String, period: Span, named: &[String]) -> Self {
@@ -154,8 +161,8 @@ mod tests {
     use super::*;
     use aegis_daemon::record::{Epoch, FeedFact};
 
-    fn verdict(seen: &[(&str, u64)], named: &[&str]) -> Verdict {
-        let entry = |&(name, to_ms): &(&str, u64)| {
+    fn report(seen: &[(&str, Span)], period: Span, named: &[&str]) -> Report {
+        let entry = |&(name, (from_ms, to_ms)): &(&str, Span)| {
             let (first, last) = ([Some(0); 3], [Some(0); 3]);
             let feed = FeedFact {
                 name: name.into(),
@@ -167,7 +174,7 @@ mod tests {
                 handed_over: false,
             };
             Entry {
-                from_ms: 0,
+                from_ms,
                 to_ms,
                 fact: Fact::Feed(feed),
             }
@@ -177,7 +184,22 @@ mod tests {
             unreadable: 0,
         };
         let named: Vec<_> = named.iter().map(|&name| name.into()).collect();
-        Report::of(&contents, String::new(), (10, 20), &named).verdict
+        Report::of(&contents, String::new(), period, &named)
+    }
+
+    fn verdict(seen: &[(&str, u64)], named: &[&str]) -> Verdict {
+        let seen = Vec::from_iter(seen.iter().map(|&(name, to_ms)| (name, (0, to_ms))));
+        report(&seen, (10, 20), named).verdict
+    }
+
+    #[test]
+    fn a_log_is_whole_from_the_end_of_the_last_gap_of_any_collector() {
+        let from = |other: Span| {
+            report(&[("a", (1200, 9000)), ("b", other)], (0, 9000), &[]).whole_from_ms()
+        };
+        assert_eq!(from((0, 9000)), Some(2000));
+        assert_eq!(from((4000, 9000)), Some(4000));
+        assert_eq!(from((0, 5000)), None);
     }
 
     #[test]

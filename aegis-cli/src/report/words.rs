@@ -187,6 +187,9 @@ pub fn notes(report: &Report, zone: &TimeZone) -> Vec<String> {
             .is_empty()
             .then(|| "No collector was seen, so the whole period is a gap.".into()),
     );
+    if let Some(ms) = report.whole_from_ms() {
+        notes.push(format!("It is whole from {} on.", times::show(ms, zone)));
+    }
     let unreadable = counted(report.unreadable_entries, "line");
     notes.extend((report.unreadable_entries > 0).then(|| {
         format!("{unreadable} of the record could not be read. That time counts as a gap.")

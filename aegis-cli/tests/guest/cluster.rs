@@ -186,9 +186,10 @@ fn a_pods_flood_loses_nothing_and_is_named_and_a_rolling_upgrade_leaves_no_gap()
     })
     .unwrap();
     let (began_ms, flooding) = (aegis_daemon::record::now_ms(), Flooding::begin());
+    // The emulated control plane makes as many events as the pod, and can pay as much.
     let has_paid = |now: &Status| {
-        let owner = now.cgroups.first().and_then(|it| it.owner.as_deref());
-        owner == Some("pod shop/flood")
+        let mut owners = now.cgroups.iter().map(|it| it.owner.as_deref());
+        owners.any(|owner| owner == Some("pod shop/flood"))
             && now.attached == fs::exists("/sys/kernel/sched_ext").unwrap()
     };
     status_when("the pod's name", has_paid).unwrap();
@@ -216,9 +217,13 @@ fn a_pods_flood_loses_nothing_and_is_named_and_a_rolling_upgrade_leaves_no_gap()
 
     assert_lossless_now(trial.end().unwrap());
     let (code, report) = report_since(began_ms, "sinsp-example");
-    assert_eq!(
-        (code, &report["cgroups"][0]["owner"]),
-        (0, &"pod shop/flood".into()),
+    let names_the_pod = |part: &str| {
+        report[part]
+            .to_string()
+            .contains(r#""owner":"pod shop/flood""#)
+    };
+    assert!(
+        code == 0 && names_the_pod("cgroups") && names_the_pod("floods"),
         "{report:#}"
     );
     assert!(fs::exists("/var/lib/aegis/falco/libaegis.so").unwrap());
