@@ -13,7 +13,7 @@ use aegis_feed::{Client, ClientError, SOCKET_PATH};
 use anyhow::{Result, ensure};
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::consts::{SIGINT, SIGTERM};
 
 use view::{HISTORY_S, History};
 
@@ -100,7 +100,8 @@ pub fn run() -> Result<bool> {
         }
     });
     let must_stop = Arc::new(AtomicBool::new(false));
-    for signal in [SIGTERM, SIGINT, SIGHUP] {
+    // SIGHUP must end it at once: crossterm reads a terminal that has gone without end.
+    for signal in [SIGTERM, SIGINT] {
         signal_hook::flag::register(signal, must_stop.clone())?;
     }
     let shown = show(&mut ratatui::try_init()?, &answers, &must_stop);

@@ -133,7 +133,14 @@ fn top_at_80x24_and_the_page_in_chromium_show_the_flood_with_its_name_as_text() 
     );
     shell("tmux send-keys q");
     assert!(!screen_with(&["left with 0"]).contains("QUEUES"));
+    shell("tmux new-window 'aegis top'");
+    screen_with(&["QUEUES"]);
     shell("tmux kill-server");
+    let is_running = || command_of(["pgrep", "-fx", "aegis top"]).output();
+    wait_for("top to go with its terminal", || {
+        Ok(is_running()?.stdout.is_empty().then_some(()))
+    })
+    .unwrap();
     drop(flood);
     daemon.stop().unwrap();
     drop(collector);

@@ -9,6 +9,8 @@ use super::Step;
 const HALF_LIFE_S: f64 = 2.0;
 /// Of tasks that have hardly run, so that their own pace is not known.
 const LONGEST_STRETCH: f64 = 1000.0;
+/// Of the bytes. With less, the floods' calls are too few to say what the rest of the work would make.
+const LEAST_FLOOD_PART: f64 = 0.2;
 
 /// One cgroup's part. It fades too.
 #[derive(Default)]
@@ -124,8 +126,12 @@ impl Load {
     pub fn demand_by_call(&self, cpus: f64) -> Vec<f64> {
         let calls = || self.bytes_by_call.chunks_exact(2);
         let stretch = self.offered_cpus().map_or(1.0, |now| cpus / now);
-        let more_bytes = (stretch - 1.0) * self.bytes_by_call.iter().sum::<f64>();
-        let growth = ratio(more_bytes, calls().map(|it| it[1]).sum()).unwrap_or(0.0);
+        let flood_part = ratio(
+            calls().map(|it| it[1]).sum(),
+            self.bytes_by_call.iter().sum(),
+        );
+        let flood_part = flood_part.filter(|&part| part >= LEAST_FLOOD_PART);
+        let growth = flood_part.map_or(0.0, |part| (stretch - 1.0).max(0.0) / part);
         calls().map(|it| it[0] + (1.0 + growth) * it[1]).collect()
     }
 
@@ -196,6 +202,8 @@ mod tests {
         load.bytes_by_call = vec![0.0, 75.0, 25.0, 0.0];
         let demand = load.demand_by_call(0.5);
         assert!((demand[0] - 475.0).abs() < 1e-6 && demand[1] == 25.0);
+        load.bytes_by_call = vec![0.0, 1.0, 99.0, 0.0];
+        assert_eq!(load.demand_by_call(0.5), [1.0, 99.0]);
     }
 
     #[test]
