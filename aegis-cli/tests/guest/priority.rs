@@ -2,7 +2,8 @@
 
 use std::fs;
 
-use aegis_rig::{Child, Collector, Daemon, Flood, status_when, wait_for};
+use aegis_feed::status::Health;
+use aegis_rig::{Child, Collector, Daemon, Flood, Trial, status_when, wait_for};
 use nix::sys::signal::Signal;
 
 use crate::common::*;
@@ -75,6 +76,36 @@ fn a_consumer_is_put_back_when_it_has_caught_up_at_a_stop_when_off_and_after_a_c
         .stop()
         .unwrap();
     assert_eq!(now(), (3, 7));
+}
+
+/// The weights are those of pods that ask for 10m, 100m and 25 CPUs.
+#[test]
+fn a_daemon_in_a_pod_that_asks_for_little_still_raises_the_consumer_in_time() {
+    let [own, pod, tenant] = ["aegis", "falco", "tenant"].map(Cgroup::with_own_cpu_share);
+    let collector = Collector::start(pod.command("aegis-rig").arg("standin"), "ready").unwrap();
+    let daemon = Daemon::start_from(own.command("aegis"), &["--scheduler=never"]).unwrap();
+    daemon.feed_when(&collector, Health::Healthy).unwrap();
+    for (cgroup, weight) in [(&own, 1), (&pod, 4), (&tenant, 1000)] {
+        cgroup.set("cpu.weight", weight);
+    }
+    let load = |collector: &Collector| {
+        let trial = Trial::begin(collector).unwrap();
+        let flood = Flood::of_processes(32, 500).start_from(tenant.command("aegis-rig"));
+        flood.unwrap().finish().unwrap();
+        trial.end().unwrap()
+    };
+    // It is then busy with something else when the flood begins, or waits for a CPU.
+    let hog = tenant.compute(8).unwrap();
+    println!();
+    let outcome = load(&collector);
+    drop(hog);
+    assert_lossless(&daemon, outcome);
+    let pid = daemon.child.pid();
+    let is_put_back = || priority_of(pid, "/sys/fs/cgroup/aegis/cpu.weight") == (-20, 1);
+    wait_for("its weight", || Ok(is_put_back().then_some(()))).unwrap();
+    assert!(shell(&format!("chrt -p {pid}")).contains("SCHED_OTHER\n"));
+    daemon.stop().unwrap();
+    assert_control_loses(&collector, load);
 }
 
 #[test]

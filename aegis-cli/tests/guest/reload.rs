@@ -19,6 +19,18 @@ fn a_change_of_config_in_a_flood_loses_nothing_and_raises_no_alert() {
 
     let is_scheduling = |status: &aegis_feed::status::Status| status.attached == has_sched_ext();
     daemon.status_when("the scheduler", is_scheduling).unwrap();
+
+    fs::write(path, "policy = 'learned'\nqueues = 9").unwrap();
+    assert!(complaint(&["reload"]).contains(":2: `queues`"));
+    assert_eq!(daemon.status().unwrap().policy.unwrap(), "rules");
+
+    // Beside a flood that waits on emulated CPUs, the verifier would outlast a client's patience. This one sleeps.
+    fs::write(path, "policy = 'learned'\nmetrics = '0.0.0.0:9464'").unwrap();
+    daemon.child.signal(Signal::SIGHUP).unwrap();
+    let is_new = |status: &aegis_feed::status::Status| status.policy.as_deref() == Some("learned");
+    daemon.status_when("the new policy", is_new).unwrap();
+    daemon.status_when("its scheduler", is_scheduling).unwrap();
+
     fs::write(path, "scheduler = 'never'\nmetrics = '127.0.0.1:9464'").unwrap();
     output_of(&mut aegis(&["reload"]));
     // The kernel's own scheduler has missed that the consumer was raised.
@@ -35,16 +47,6 @@ fn a_change_of_config_in_a_flood_loses_nothing_and_raises_no_alert() {
             .1
             .contains("the brake protects alone")
     );
-
-    fs::write(path, "policy = 'learned'\nqueues = 9").unwrap();
-    assert!(complaint(&["reload"]).contains(":2: `queues`"));
-    assert_eq!(daemon.status().unwrap().policy.unwrap(), "rules");
-
-    fs::write(path, "policy = 'learned'\nmetrics = '0.0.0.0:9464'").unwrap();
-    daemon.child.signal(Signal::SIGHUP).unwrap();
-    let is_new = |status: &aegis_feed::status::Status| status.policy.as_deref() == Some("learned");
-    daemon.status_when("the new policy", is_new).unwrap();
-    daemon.status_when("its scheduler", is_scheduling).unwrap();
 
     drop(flood);
     println!();

@@ -31,7 +31,7 @@ use crate::handover::{self, Handover};
 use crate::hook_order::HookOrder;
 use crate::learning::Learning;
 use crate::metrics::Metrics;
-use crate::priority::{self, Priorities};
+use crate::priority::{self, Boost, Priorities};
 use crate::programs::Programs;
 use crate::record::RecordWriter;
 use crate::server::{ClientId, Server};
@@ -67,6 +67,7 @@ pub struct Daemon {
     attachment: Attachment,
     hook_order: HookOrder,
     priorities: Priorities,
+    boost: Boost,
     /// As of the last update of the feeds.
     was_scheduling: bool,
     handover: Handover,
@@ -154,6 +155,7 @@ impl Daemon {
             discovery: None,
             record: RecordWriter::start()?,
             has_watchdog: sd_notify::watchdog_enabled().is_some(),
+            boost: Boost::on_alarm(programs.guard.alarm())?,
             programs,
             priorities,
             // The last daemon may have died with its scheduler attached.
@@ -206,6 +208,7 @@ impl Daemon {
                 }
             }
             Some(Event::Alarm) => {
+                self.boost.begin();
                 self.programs.guard.clear_alarm()?;
                 self.spared.keep(&mut self.programs.guard, &self.config);
                 self.update_feeds();
@@ -342,6 +345,7 @@ impl Daemon {
         self.keep_hooks_and_pins();
         self.follow_scheduler();
         self.raise_consumers();
+        self.boost.end();
         // Every reading goes into the record: a count can be reset before the next.
         self.keep_accounts();
         // This is last, since attaching can wait for the tasks that flood.

@@ -118,6 +118,17 @@ impl Situation<'_> {
         )
     }
 
+    fn weights_of(&self, process: &Process) -> Vec<Knob> {
+        let (cgroup, is_v1) = cgroup_of(process);
+        let cgroups = cgroups_to_raise(&cgroup, self.flooders);
+        cgroups.map(|it| weight_knob(it, is_v1)).collect()
+    }
+
+    /// For as long as a consumer is raised, which would otherwise starve the daemon as the flood does.
+    pub fn weights_of_daemon(&self) -> Vec<Knob> {
+        Process::myself().map_or(Vec::new(), |it| self.weights_of(&it))
+    }
+
     /// All that stands between a consumer and a CPU, in the order in which to raise them.
     pub fn knobs_of_consumer(&self, pid: u32) -> Vec<Knob> {
         let Ok(process) = Process::new(pid as i32) else {
@@ -134,8 +145,7 @@ impl Situation<'_> {
             knobs.extend(busiest.map(|stat| Knob::Policy(stat.into())));
         }
 
-        let (cgroup, is_v1) = cgroup_of(&process);
-        knobs.extend(cgroups_to_raise(&cgroup, self.flooders).map(|it| weight_knob(it, is_v1)));
+        knobs.extend(self.weights_of(&process));
         if goes_by_session(&process) {
             knobs.extend(session_knob(&process, self.flooders));
         }

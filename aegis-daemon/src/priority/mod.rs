@@ -2,6 +2,7 @@
 //!
 //! Each change goes in a journal before it is made, so that anyone can undo it after a crash.
 
+mod boost;
 mod choice;
 mod knob;
 mod policy;
@@ -20,6 +21,7 @@ use serde::{Deserialize, Serialize};
 use tracing::warn;
 
 use crate::{cgroups, storage};
+pub(crate) use boost::Boost;
 pub(crate) use choice::cpu_limit;
 use choice::{Flooder, Situation};
 pub(crate) use knob::renew_weight;
@@ -169,6 +171,9 @@ impl Priorities {
             pids.iter()
                 .flat_map(|&pid| situation.knobs_of_consumer(pid)),
         );
+        if !pids.is_empty() {
+            knobs.extend(situation.weights_of_daemon());
+        }
         if let Err(error) = self.raise_only(knobs)
             && !std::mem::replace(&mut self.has_warned, true)
         {

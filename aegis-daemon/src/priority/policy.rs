@@ -21,7 +21,7 @@ pub fn is_real_time(id: i32) -> bool {
     matches!(policy, Ok(libc::SCHED_FIFO | libc::SCHED_RR))
 }
 
-/// Takes one that has no real-time priority. The nice value stays.
+/// `SCHED_FIFO` gets the lowest priority. The nice value stays.
 pub fn set(id: i32, policy: i32) -> io::Result<()> {
     let outcome = if policy & !libc::SCHED_RESET_ON_FORK == libc::SCHED_DEADLINE {
         let attributes = libc::sched_attr {
@@ -38,9 +38,10 @@ pub fn set(id: i32, policy: i32) -> io::Result<()> {
         // SAFETY: the struct is as long as it says, and the kernel writes to it only if it is not.
         unsafe { libc::syscall(libc::SYS_sched_setattr, id, &raw const attributes, 0) }
     } else {
-        let none = libc::sched_param { sched_priority: 0 };
+        let sched_priority = (policy & !libc::SCHED_RESET_ON_FORK == libc::SCHED_FIFO).into();
+        let priority = libc::sched_param { sched_priority };
         // SAFETY: the parameter is a valid struct, which the kernel only reads.
-        unsafe { libc::sched_setscheduler(id, policy, &none) }.into()
+        unsafe { libc::sched_setscheduler(id, policy, &priority) }.into()
     };
     Ok(Errno::result(outcome).map(drop)?)
 }
