@@ -18,6 +18,8 @@ enum Protection {
     #[default]
     Protected,
     Dropping,
+    /// The same, because of a spared workload. That can come out only after the first drops.
+    Overrun,
     Stalled,
     Unguarded,
 }
@@ -39,9 +41,11 @@ impl State {
     ) -> Option<Event> {
         // A stall may have stopped this thread too, and be over by now.
         let has_stalled = std::mem::replace(&mut self.stalls, figures.stalls) != figures.stalls;
+        let overrun_by = answer.ok().and_then(|it| it.feed.overrun_by.as_deref());
         let state = match answer.map(|report| (report.status.is_guarding(), report.feed.health)) {
             Ok((true, health)) if has_stalled || health == Health::Stalled => Protection::Stalled,
             Ok((true, Health::Healthy)) => Protection::Protected,
+            Ok((true, Health::Dropping)) if overrun_by.is_some() => Protection::Overrun,
             Ok((true, Health::Dropping)) => Protection::Dropping,
             _ => Protection::Unguarded,
         };
@@ -60,10 +64,7 @@ impl State {
         let seconds = format!("{:.1}", figures.unprotected.as_secs_f64());
         let event = Event::new(kind)
             .text("reason", reason)
-            .text(
-                "overrun_by",
-                answer.ok().and_then(|it| it.feed.overrun_by.as_deref()),
-            )
+            .text("overrun_by", overrun_by)
             .figure("drops", figures.drops);
         Some(
             event

@@ -248,6 +248,16 @@ fn a_stall_and_its_drops_are_one_alert() {
 }
 
 #[test]
+fn a_spared_workload_that_is_found_to_blame_after_the_first_drops_is_told_once() {
+    let mut scene = Scene::new();
+    scene.report.feed.health = Health::Dropping;
+    assert_eq!(scene.kinds(), [Unprotected]);
+    scene.report.feed.overrun_by = Some("/web".into());
+    assert!(scene.step()[0].data.contains(r#"overrun_by="/web""#));
+    assert_eq!(scene.kinds(), []);
+}
+
+#[test]
 fn a_stall_that_was_slept_through_is_told() {
     let mut scene = Scene::new();
     scene.report.feed.stalls = 1;
