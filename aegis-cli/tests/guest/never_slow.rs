@@ -117,19 +117,22 @@ fn with_a_cap_it_is_slowed_by_that_much_and_then_events_go() {
 #[test]
 fn a_service_is_spared_by_its_bare_name_and_a_name_that_matches_nothing_is_pointed_out() {
     let _slice = Cgroup::new("system.slice");
-    let services = ["web", "job"].map(|name| Cgroup::new(&format!("system.slice/{name}.service")));
+    let services =
+        ["web", "batch"].map(|name| Cgroup::new(&format!("system.slice/{name}.service")));
     let collector = Collector::standin(&[]).unwrap();
-    let config = "scheduler = 'never'\nnever_slow = ['web.service', 'jbo.service']";
+    let config = "scheduler = 'never'\nnever_slow = ['web.service', 'bacth.service']";
     let daemon = Daemon::with_only(config).unwrap();
     daemon.feed_when(&collector, Health::Healthy).unwrap();
     for service in &services {
         let flood = Flood::of_processes(4, 2000).start_from(service.command("aegis-rig"));
         flood.unwrap().finish().unwrap();
     }
-    assert!(held_s("system.slice/web.service") == 0.0 && held_s("system.slice/job.service") > 0.0);
-    assert_eq!(daemon.status().unwrap().unmatched_paths, ["jbo.service"]);
+    assert!(
+        held_s("system.slice/web.service") == 0.0 && held_s("system.slice/batch.service") > 0.0
+    );
+    assert_eq!(daemon.status().unwrap().unmatched_paths, ["bacth.service"]);
     let status = String::from_utf8(aegis(&["status"]).output().unwrap().stdout).unwrap();
-    assert!(status.contains("spares jbo.service, but no such cgroup"));
+    assert!(status.contains("spares bacth.service, but no such cgroup"));
 }
 
 #[test]
