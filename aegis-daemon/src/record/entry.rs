@@ -199,7 +199,7 @@ mod tests {
 
     #[test]
     fn the_manuals_lines_are_read_and_would_be_written_the_same() {
-        let page = include_str!("../../../docs/report.md");
+        let page = include_str!("../../../docs/architecture.md");
         let lines: Vec<_> = page
             .lines()
             .filter(|line| line.contains(r#" 1 {"from_ms""#))
