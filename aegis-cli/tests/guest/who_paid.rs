@@ -63,12 +63,16 @@ fn the_status_the_report_and_the_metrics_agree_and_short_lived_flooders_are_iden
     ] {
         let reported = report["cgroups"][0][format!("{name}_s")].as_f64().unwrap();
         assert!((reported - seconds).abs() < 1e-6, "{report:#}");
-        let line = format!(
-            "aegis_cgroup_{name}_seconds_total{{cgroup=\"{}\"}} {seconds}\n",
+        let series = format!(
+            "aegis_cgroup_{name}_seconds_total{{cgroup=\"{}\"}} ",
             paid.cgroup
         );
-        wait_for(&line, || {
-            Ok(http_get(9464, "/metrics").1.contains(&line).then_some(()))
+        // JSON's parser can be off in a float's last digit.
+        let agrees = |value: &str| (value.parse::<f64>().unwrap() - seconds).abs() < 1e-6;
+        wait_for(&series, || {
+            let page = http_get(9464, "/metrics").1;
+            let mut values = page.lines().filter_map(|line| line.strip_prefix(&series));
+            Ok(values.any(agrees).then_some(()))
         })
         .unwrap();
     }
