@@ -9,6 +9,7 @@ set_console() {
 }
 
 run_job() {
+    : >/job/booted
     set_console
     cd /tmp || exit
     sh /job/command </dev/null

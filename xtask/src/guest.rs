@@ -22,6 +22,8 @@ const EMULATION: [&str; 4] = [
 const KVM: [&str; 4] = ["-accel", "kvm", "-cpu", "host"];
 /// KVM that takes longer than this to boot a guest is no better than emulation.
 const KVM_PATIENCE: Duration = Duration::from_secs(8);
+/// A boot takes seconds, even with systemd.
+const BOOT_LIMIT: Duration = Duration::from_secs(3 * 60);
 pub const TIME_LIMIT: Duration = Duration::from_secs(45 * 60);
 
 /// A guest's hardware and kernel.
@@ -133,6 +135,10 @@ fn boot(
     see_job_through(tree, qemu, limit, console)
 }
 
+fn has_booted(tree: &Tree) -> bool {
+    tree.path("job/booted").exists()
+}
+
 /// Starts what runs `/job/init`, and ends it once the job has left its status.
 pub fn see_job_through(
     tree: &Tree,
@@ -151,7 +157,11 @@ pub fn see_job_through(
             .ok()
             .filter(|line| line.ends_with('\n'))
     };
-    while status().is_none() && began.elapsed() < limit && runner.try_wait()?.is_none() {
+    let limit = || match has_booted(tree) {
+        true => limit,
+        false => limit.min(BOOT_LIMIT),
+    };
+    while status().is_none() && began.elapsed() < limit() && runner.try_wait()?.is_none() {
         std::thread::sleep(Duration::from_millis(200));
     }
     runner.kill()?;
@@ -203,7 +213,14 @@ pub fn run(tree: &Tree, machine: &Machine, programs: &[Program], command: &str) 
         machine.cpus
     );
     prepare_job(tree, programs, &command)?;
-    let boot = || boot(tree, machine, &accelerator, TIME_LIMIT, Stdio::inherit);
+    let boot_once = || boot(tree, machine, &accelerator, TIME_LIMIT, Stdio::inherit);
+    let boot = || match boot_once() {
+        Err(_) if !has_booted(tree) => {
+            println!("==> Its kernel never began the job, so the guest is booted again, once");
+            boot_once()
+        }
+        outcome => outcome,
+    };
     let outcome = boot();
     let console = fs::read(tree.path("job/console.log")).unwrap_or_default();
     let is_race =
@@ -212,5 +229,6 @@ pub fn run(tree: &Tree, machine: &Machine, programs: &[Program], command: &str) 
         return outcome;
     }
     println!("==> That panic is QEMU's int3 race, so the guest is booted again, once");
+    fs::remove_file(tree.path("job/booted"))?;
     boot()
 }
