@@ -145,7 +145,10 @@ impl Floods {
     fn note(&mut self, heaviest: &NamedProducer, last_seen: Duration) {
         let ongoing = self.latest.as_ref().filter(|flood| flood.is_ongoing);
         // Looking a cgroup up makes events, for a consumer that is behind.
-        let producer = match ongoing.filter(|flood| flood.cgroup_id == heaviest.cgroup_id) {
+        let is_named = |flood: &&Flood| {
+            flood.cgroup_id == heaviest.cgroup_id && flood.producer.cgroup.is_some()
+        };
+        let producer = match ongoing.filter(is_named) {
             Some(flood) => Producer {
                 cgroup: flood.producer.cgroup.clone(),
                 owner: flood.producer.owner.clone(),
