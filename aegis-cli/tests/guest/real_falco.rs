@@ -4,7 +4,7 @@ use std::fs;
 use std::process::Command;
 use std::time::Duration;
 
-use aegis_feed::status::{FloodCause, Status};
+use aegis_feed::status::FloodCause;
 use aegis_rig::flood::Work;
 use aegis_rig::{Child, Collector, Daemon, Flood, PLUGIN, Trial, resources, status_when, wait_for};
 use nix::sys::signal::Signal;
@@ -124,7 +124,7 @@ fn a_stock_rule_raises_every_alert_in_a_flood() {
 #[test]
 fn steady_work_raises_no_attack_alert_and_leaving_out_the_advised_calls_ends_the_slowing() {
     let [pod, service] = ["collector", "web"].map(Cgroup::with_own_cpu_share);
-    let daemon = Daemon::with_flags(&[]).unwrap();
+    let _daemon = Daemon::with_flags(&[]).unwrap();
     let work_beside = |collector: &Collector| {
         pod.set("cgroup.procs", collector.pid);
         pod.set("cpu.max", "10000 100000");
@@ -136,11 +136,9 @@ fn steady_work_raises_no_attack_alert_and_leaving_out_the_advised_calls_ends_the
     };
     let mut small = start(&[]);
     let work = work_beside(&small);
-    let is_advised = |status: &Status| {
-        let flood = status.flood.as_ref();
-        flood.is_some_and(|it| it.cause != FloodCause::Undecided && it.duration_s > 4.0)
-    };
-    let status = daemon.status_when("the advice", is_advised).unwrap();
+    let flood = crate::who_paid::flood_when("the advice", |it| {
+        it.cause != FloodCause::Undecided && it.duration_s > 4.0
+    });
     drop(work);
     pod.set("cpu.max", "max");
     let ended = "The flood of system calls has ended";
@@ -151,7 +149,7 @@ fn steady_work_raises_no_attack_alert_and_leaving_out_the_advised_calls_ends_the
     assert!(alerts[0].contains("base_syscalls.custom_set: ["));
     drop(small);
 
-    let calls = status.flood.unwrap().advice.unwrap().calls;
+    let calls = flood.advice.unwrap().calls;
     let settings = calls
         .iter()
         .map(|call| format!("--option=base_syscalls.custom_set[]=!{}", call.name));

@@ -11,7 +11,7 @@ use crate::common::*;
 use crate::no_calls::wait_for_pin;
 use crate::plugin_floods::{sinsp_in, sinsp_with_the_attack_rule};
 
-fn flood_when(what: &str, check: impl Fn(&FloodStatus) -> bool) -> FloodStatus {
+pub fn flood_when(what: &str, check: impl Fn(&FloodStatus) -> bool) -> FloodStatus {
     let status = status_when(what, |status| status.flood.as_ref().is_some_and(&check));
     status.unwrap().flood.unwrap()
 }
@@ -64,15 +64,12 @@ fn the_status_the_report_and_the_metrics_agree_and_short_lived_flooders_are_iden
         let reported = report["cgroups"][0][format!("{name}_s")].as_f64().unwrap();
         assert!((reported - seconds).abs() < 1e-6, "{report:#}");
         let series = format!(
-            "aegis_cgroup_{name}_seconds_total{{cgroup=\"{}\"}} ",
+            "aegis_cgroup_{name}_seconds_total{{cgroup=\"{}\"}} {seconds}",
             paid.cgroup
         );
-        // JSON's parser can be off in a float's last digit.
-        let agrees = |value: &str| (value.parse::<f64>().unwrap() - seconds).abs() < 1e-6;
         wait_for(&series, || {
             let page = http_get(9464, "/metrics").1;
-            let mut values = page.lines().filter_map(|line| line.strip_prefix(&series));
-            Ok(values.any(agrees).then_some(()))
+            Ok(page.lines().any(|line| line == series).then_some(()))
         })
         .unwrap();
     }
