@@ -117,7 +117,11 @@ impl Guard {
         let Hooks::Held(links) = &self.hooks else {
             return Ok(());
         };
+        // Some kernels close a link as its pin is removed. While the daemon waited for that, it could
+        // not vouch for a busy consumer, which would be taken to have stalled.
+        let earlier = pins::open_all(folder);
         pins::remove(folder)?;
+        pins::close_later(earlier);
         fs::DirBuilder::new().mode(0o700).create(folder)?;
         // The kernel stops the timers and the deferred work in a map that nothing outside it holds.
         let maps = &self.skel.maps;

@@ -5,6 +5,7 @@ use std::fs;
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use anyhow::{Context, Result};
@@ -21,6 +22,21 @@ pub fn pin(object: BorrowedFd<'_>, path: &Path) -> Result<()> {
         error => Err(io::Error::from_raw_os_error(-error)),
     }
     .with_context(|| format!("cannot pin {}", path.display()))
+}
+
+/// Closes links on a thread of their own. To close one can wait until every runnable task has had a CPU.
+pub(crate) fn close_later<T: Send + 'static>(links: Vec<T>) {
+    if !links.is_empty() {
+        let _ = std::thread::Builder::new().spawn(move || drop(links));
+    }
+}
+
+/// The pins in a folder. Each keeps its object for as long as it is open, even once it is removed.
+pub(crate) fn open_all(folder: &Path) -> Vec<fs::File> {
+    let mut options = fs::File::options();
+    options.read(true).custom_flags(nix::libc::O_PATH);
+    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+    entries.flat_map(|it| options.open(it.path())).collect()
 }
 
 /// Detaches whichever guard is pinned in a folder. The kernel does that a moment later.

@@ -153,12 +153,8 @@ pub(crate) struct SafePoints {
 }
 
 impl Drop for SafePoints {
-    /// To close one of these links waits until every runnable task has had a CPU.
     fn drop(&mut self) {
-        let links = std::mem::take(&mut self.links);
-        if !links.is_empty() {
-            let _ = std::thread::Builder::new().spawn(move || drop(links));
-        }
+        crate::pins::close_later(std::mem::take(&mut self.links));
     }
 }
 
