@@ -130,15 +130,20 @@ fn a_collector_that_is_too_small_is_told_from_a_flood_and_the_advised_limit_ends
 fn a_crowd_that_one_cpu_could_not_keep_up_with_is_a_flood_whatever_the_collectors_limit() {
     let pod = Cgroup::with_own_cpu_share("collector");
     let daemon = Daemon::with_flags(&[]).unwrap();
-    let mut collector = sinsp_with_the_attack_rule(30);
+    let mut collector = sinsp_with_the_attack_rule(150);
     wait_for_pin(&daemon, "aegis_fault");
     pod.set("cgroup.procs", collector.pid);
     pod.set("cpu.max", "50000 100000");
     let flood = Flood::endless(32).start().unwrap();
     let is_measured = |it: &FloodStatus| it.ongoing && it.duration_s > 4.0;
     let status = flood_when("a flood", is_measured);
-    drop(flood);
+    // The control: with no limit, the crowd still waits for a quarter of the time.
     pod.set("cpu.max", "max");
+    let later = flood_when("more of it", |it| it.duration_s > 2.0 * status.duration_s);
+    drop(flood);
+    let held_part = (later.held_s - status.held_s) / (later.duration_s - status.duration_s);
+    println!("\n    with no limit it waits for {held_part:.2} s a second");
+    assert!(held_part > 0.25);
     assert_eq!(status.cause, FloodCause::Flood, "{status:?}");
     assert_eq!(status.advice.unwrap().calls[0].name, "openat");
     collector.child.wait_for_output("aegis_flood ").unwrap();
