@@ -176,6 +176,7 @@ impl Daemon {
         daemon.record.note_braked(daemon.handover.awaited_pids());
         daemon.apply_config();
         daemon.attachment.start(&mut daemon.programs)?;
+        daemon.boost.set_enabled(!daemon.programs.is_scheduling());
         daemon.say_how_it_starts();
         daemon.discovery = config.discover.then(discover).transpose()?;
         Ok(daemon)
@@ -375,8 +376,9 @@ impl Daemon {
         self.follow_scheduler();
     }
 
-    /// Once the scheduler has gone, tells the kernel's own of the nice values that have changed meanwhile.
+    /// The boost is for when it is absent. Once it has gone, the kernel's own is told of the nice values that have changed.
     fn follow_scheduler(&mut self) {
+        self.boost.set_enabled(!self.programs.is_scheduling());
         let is_scheduling = self.programs.may_be_scheduling();
         if std::mem::replace(&mut self.was_scheduling, is_scheduling)
             && !is_scheduling

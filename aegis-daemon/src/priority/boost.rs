@@ -5,7 +5,8 @@
 
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, PoisonError, mpsc};
 
 use anyhow::Result;
 use nix::errno::Errno;
@@ -22,12 +23,14 @@ const REAL_TIME: i32 = libc::SCHED_FIFO | libc::SCHED_RESET_ON_FORK;
 
 struct MainThread {
     id: i32,
+    is_enabled: AtomicBool,
     is_boosted: Mutex<bool>,
 }
 
 impl MainThread {
     /// Any other policy is the operator's choice, or a reservation. Where real time is not allowed, nothing changes.
     fn set_boosted(&self, is_wanted: bool) {
+        let is_wanted = is_wanted && self.is_enabled.load(Relaxed);
         let mut is_boosted = self
             .is_boosted
             .lock()
@@ -47,20 +50,23 @@ impl MainThread {
 /// Dropping it ends its thread.
 pub struct Boost {
     main: Arc<MainThread>,
+    alarm_thread: i32,
     _lifeline: UnixStream,
 }
 
 impl Boost {
-    /// For the calling thread.
+    /// For the calling thread, once it is enabled.
     pub fn on_alarm(alarm: BorrowedFd<'_>) -> Result<Self> {
         let main = Arc::new(MainThread {
             id: gettid().as_raw(),
+            is_enabled: AtomicBool::new(false),
             is_boosted: Mutex::new(false),
         });
         let (lifeline, end) = UnixStream::pair()?;
         let (alarm, boosted) = (alarm.try_clone_to_owned()?, main.clone());
+        let (id_sender, id) = mpsc::channel();
         let watch = move || {
-            let _ = policy::set(0, libc::SCHED_FIFO);
+            let _ = id_sender.send(gettid().as_raw());
             let mut fds = [end.as_fd(), alarm.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
             loop {
                 match poll(&mut fds, PollTimeout::NONE) {
@@ -75,8 +81,21 @@ impl Boost {
         thread.spawn(watch)?;
         Ok(Self {
             main,
+            alarm_thread: id.recv()?,
             _lifeline: lifeline,
         })
+    }
+
+    /// Aegis's scheduler puts the main thread first without it. And from Linux 7.0 a real-time thread that
+    /// wakes can switch a task out in a collector's probe, which that scheduler is there to prevent.
+    pub fn set_enabled(&self, is_enabled: bool) {
+        if self.main.is_enabled.swap(is_enabled, Relaxed) != is_enabled {
+            let policy = match is_enabled {
+                true => libc::SCHED_FIFO,
+                false => libc::SCHED_OTHER,
+            };
+            let _ = policy::set(self.alarm_thread, policy);
+        }
     }
 
     /// For an alarm that the main thread has heard first.
