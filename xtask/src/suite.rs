@@ -109,6 +109,7 @@ const FIELD_CASES: [&[&str]; 3] = [
         "consumers::output_",
         "faults::a_stopped_",
         "faults::a_consumer_",
+        "who_paid::crowds_",
     ],
     &[
         "auditd::auditd_",

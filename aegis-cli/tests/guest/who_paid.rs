@@ -126,24 +126,26 @@ fn a_collector_that_is_too_small_is_told_from_a_flood_and_the_advised_limit_ends
 }
 
 /// Most of it waits for a CPU and not in the brake, and its cgroup also has the test, which mostly sleeps.
+/// It needs more than two CPUs: with one of its own, the collector keeps up with a crowd on one other.
 #[test]
-fn a_crowd_that_one_cpu_could_not_keep_up_with_is_a_flood_whatever_the_collectors_limit() {
+fn crowds_that_one_cpu_could_not_keep_up_with_are_floods_whatever_the_collectors_limit() {
     let pod = Cgroup::with_own_cpu_share("collector");
     let daemon = Daemon::with_flags(&[]).unwrap();
-    let mut collector = sinsp_with_the_attack_rule(150);
+    let mut collector = sinsp_with_the_attack_rule(30);
     wait_for_pin(&daemon, "aegis_fault");
     pod.set("cgroup.procs", collector.pid);
     pod.set("cpu.max", "50000 100000");
     let flood = Flood::endless(32).start().unwrap();
     let is_measured = |it: &FloodStatus| it.ongoing && it.duration_s > 4.0;
     let status = flood_when("a flood", is_measured);
-    // The control: with no limit, the crowd still waits for a quarter of the time.
+    // The control: with no limit, the crowd still waits.
     pod.set("cpu.max", "max");
-    let later = flood_when("more of it", |it| it.duration_s > 2.0 * status.duration_s);
+    let before_s = held_s("");
+    std::thread::sleep(std::time::Duration::from_secs(4));
+    let waited_s = held_s("") - before_s;
     drop(flood);
-    let held_part = (later.held_s - status.held_s) / (later.duration_s - status.duration_s);
-    println!("\n    with no limit it waits for {held_part:.2} s a second");
-    assert!(held_part > 0.25);
+    println!("\n    with no limit it waits for {waited_s:.1} s in 4");
+    assert!(waited_s > 1.0);
     assert_eq!(status.cause, FloodCause::Flood, "{status:?}");
     assert_eq!(status.advice.unwrap().calls[0].name, "openat");
     collector.child.wait_for_output("aegis_flood ").unwrap();
