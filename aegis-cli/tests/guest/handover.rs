@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use aegis_feed::status::Status;
 use aegis_rig::{Collector, Daemon, Trial, attached_scheduler, wait_for};
 use nix::sys::signal::Signal;
 
@@ -67,9 +68,12 @@ fn with_no_next_daemon_the_brake_goes_inert_and_off_detaches_it() {
 fn a_feed_that_an_adapter_publishes_from_bpf_outlives_the_daemon() {
     let auditd = Auditd::start();
     assert_lost(flood_of(&auditd, 500));
-    let daemon = Daemon::start().unwrap();
+    // By default the consumer is raised before the scheduler comes, so the kernel's own knows of that.
+    let daemon = Daemon::with_flags(&[]).unwrap();
     feed_of(&daemon, &auditd);
     let (before, flood) = (auditd.drops(), slowed_flood(32));
+    let is_whole = |now: &Status| now.attached == aegis_rig::has_sched_ext();
+    daemon.status_when("the scheduler", is_whole).unwrap();
     end(daemon, Signal::SIGKILL);
     std::thread::sleep(Duration::from_secs(5));
     let daemon = Daemon::start().unwrap();
