@@ -73,7 +73,12 @@ pub fn run(minutes: u64) -> Result<()> {
         let collector = Collector::sinsp()?;
         daemon.feed_when(&collector, Health::Healthy)?;
         for (at, flood) in floods().iter().enumerate() {
-            round(&collector, flood, STRESSORS[(at + life) % STRESSORS.len()])?;
+            round(&collector, flood, STRESSORS[(at + life) % STRESSORS.len()]).with_context(
+                || {
+                    let log = daemon.child.output().unwrap_or_default();
+                    format!("{log}\n{:#?}", daemon.status())
+                },
+            )?;
         }
         drop(collector);
         let status = daemon.status_when("the feed to go", |status| status.feeds.is_empty())?;
