@@ -2,9 +2,11 @@
 //!
 //! Either visits every task, and waits for grace periods that a flood draws out. The daemon must answer meanwhile.
 
+use std::fs;
 use std::ptr::NonNull;
 use std::thread::{self, JoinHandle};
 
+use aegis_guard::cpus::CPU_DIR;
 use aegis_guard::libbpf_log::{self, explained};
 use aegis_guard::shared::load;
 use anyhow::{Context, Result, anyhow, ensure};
@@ -39,6 +41,13 @@ fn become_real_time() -> bool {
     let priority = libc::sched_param { sched_priority: 1 };
     // SAFETY: the parameter is a valid struct, which the kernel only reads.
     unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &priority) == 0 }
+}
+
+/// Returns once no CPU is going or coming. The kernel has a CPU's `online` file locked for as long as that takes.
+fn wait_for_hotplug() {
+    for cpu in fs::read_dir(CPU_DIR).into_iter().flatten().flatten() {
+        let _ = fs::read(cpu.path().join("online"));
+    }
 }
 
 impl Parts {
@@ -120,6 +129,8 @@ impl Links {
         let links = std::mem::take(&mut self.links);
         // With no thread, they have been dropped on this one.
         let _ = self.begin(move || {
+            // A detach would wait for it too, with every task taking equal turns: a flood would starve the consumer.
+            wait_for_hotplug();
             drop(links);
             Ok(Vec::new())
         });
