@@ -41,7 +41,9 @@ fn assert_guarded(
         let outcome = load(collector);
         let status = daemon.status().unwrap();
         println!("    with Aegis:    {outcome}; {:?}", status.brake);
-        assert!(outcome.is_lossless(), "{status:#?}");
+        // That has how often the kernel has skipped each safe point.
+        let programs = || shell("bpftool prog show");
+        assert!(outcome.is_lossless(), "{status:#?}\n{}", programs());
         assert_eq!(status.flood.unwrap().producer.name, "aegis-rig");
         daemon.stop().unwrap();
         wait_until_no_hook_is_attached();
