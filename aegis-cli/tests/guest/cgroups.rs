@@ -88,6 +88,8 @@ fn limits_hold_through_nested_cgroups_and_follow_a_change() {
 
 /// Over a time in which each task is overdue twice, it has a tenth of a CPU, and some of that in every second.
 fn assert_steady_tenth(cgroup: &Cgroup) {
+    // To stop each thread takes a switch. Under emulation, those alone spend two seconds of the limit.
+    std::thread::sleep(Duration::from_secs(3));
     let readings = as_real_time(|| {
         let read = |_| {
             std::thread::sleep(Duration::from_secs(1));
@@ -136,8 +138,6 @@ fn a_limit_that_is_set_later_holds_steadily_for_a_crowd_and_for_io_urings_thread
         let mut tasks = Child::spawn(tenant.command("aegis-rig").args(words)).unwrap();
         tasks.wait_for_output("computing").unwrap();
         tenant.set("cpu.max", "10000 100000");
-        // To stop each thread takes a switch. Under emulation, those alone spend two seconds of the limit.
-        std::thread::sleep(Duration::from_secs(3));
         assert_steady_tenth(&tenant);
         tenant.set("cpu.max", "max");
     }
